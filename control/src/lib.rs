@@ -1,0 +1,1 @@
+//! The control node, which keeps the catalogue and directs repair.

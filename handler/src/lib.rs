@@ -1,0 +1,1 @@
+//! The handler, which serves clients and moves data between clusters.

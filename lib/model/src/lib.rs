@@ -1,0 +1,1 @@
+//! Resource specs, topology, placement and planners.

@@ -1,0 +1,1 @@
+//! Protocol types, typed clients, TLS, serving and metrics.

@@ -1,0 +1,1 @@
+//! The storage node, which keeps pieces on one disk.
