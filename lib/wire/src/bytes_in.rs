@@ -1,0 +1,99 @@
+//! Reads a stream of chunks in the sizes that the reader wants, and never waits for ever.
+
+use std::time::Duration;
+
+use bytes::{Buf, Bytes, BytesMut};
+use futures::stream::BoxStream;
+use futures::{FutureExt, StreamExt, TryStreamExt};
+use http_body_util::BodyExt;
+
+use crate::{Kind, Result};
+
+pub type ByteStream = BoxStream<'static, Result<Bytes>>;
+
+pub fn once(bytes: Bytes) -> ByteStream {
+    futures::stream::iter([Ok(bytes)]).boxed()
+}
+
+/// An HTTP body's data. A break in it is an error of the given kind.
+pub fn from_body<B>(body: B, kind: Kind) -> ByteStream
+where
+    B: http_body::Body<Data = Bytes, Error: std::error::Error> + Send + 'static,
+{
+    body.into_data_stream().map_err(move |error| kind.caused("the transfer broke off", &error)).boxed()
+}
+
+pub struct BytesIn {
+    stream: ByteStream,
+    chunk: Bytes,
+    partial: BytesMut,
+    idle: Duration,
+    ended: bool,
+}
+
+impl BytesIn {
+    /// Reading fails when no chunk comes for `idle`.
+    pub fn new(stream: ByteStream, idle: Duration) -> Self {
+        Self { stream, chunk: Bytes::new(), partial: BytesMut::new(), idle, ended: false }
+    }
+
+    /// Whether the stream has ended, waiting until that is known.
+    pub async fn is_empty(&mut self) -> Result<bool> {
+        while self.chunk.is_empty() && !self.ended {
+            let next = match self.stream.next().now_or_never() {
+                Some(next) => next,
+                None => tokio::time::timeout(self.idle, self.stream.next()).await.map_err(|_| {
+                    Kind::Idle.because(format_args!("nothing arrived for {}", humantime::format_duration(self.idle)))
+                })?,
+            };
+            match next {
+                Some(chunk) => self.chunk = chunk?,
+                None => self.ended = true,
+            }
+        }
+        Ok(self.chunk.is_empty())
+    }
+
+    /// Whatever comes next, up to `limit` bytes; empty at the end.
+    pub async fn some(&mut self, limit: usize) -> Result<Bytes> {
+        self.is_empty().await?;
+        Ok(self.chunk.split_to(limit.min(self.chunk.len())))
+    }
+
+    /// `len` bytes, or fewer if the stream ends first. If this is cancelled, a call with the same `len` resumes it.
+    pub async fn up_to(&mut self, len: usize) -> Result<Bytes> {
+        while self.partial.len() < len && !self.is_empty().await? {
+            if self.partial.is_empty() && self.chunk.len() >= len {
+                return Ok(self.chunk.split_to(len));
+            }
+            let take = self.chunk.len().min(len - self.partial.len());
+            self.partial.reserve((len - self.partial.len()).min(128 << 10));
+            self.partial.extend_from_slice(&self.chunk[..take]);
+            self.chunk.advance(take);
+        }
+        Ok(std::mem::take(&mut self.partial).freeze())
+    }
+
+    pub async fn exactly(&mut self, len: usize) -> Result<Bytes> {
+        let bytes = self.up_to(len).await?;
+        if bytes.len() == len { Ok(bytes) } else { Err(Kind::IncompleteBody.because("the transfer ended early")) }
+    }
+
+    pub async fn u32(&mut self) -> Result<u32> {
+        Ok(self.exactly(4).await?.get_u32())
+    }
+
+    /// All that is left, which may be at most `limit` bytes.
+    pub async fn rest(&mut self, limit: usize) -> Result<Bytes> {
+        let first = self.some(limit).await?;
+        if self.is_empty().await? {
+            return Ok(first);
+        }
+        self.partial.extend_from_slice(&first);
+        let bytes = self.up_to(limit).await?;
+        match self.is_empty().await? {
+            true => Ok(bytes),
+            false => Err(Kind::TooLarge.because(format_args!("a message may have at most {limit} bytes"))),
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! What the other roles ask of the control node.
+
+mod admin;
+mod client;
+mod members;
+mod objects;
+
+pub use admin::*;
+pub use client::{ControlArgs, ControlClient};
+pub use members::*;
+pub use objects::*;
