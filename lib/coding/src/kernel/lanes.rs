@@ -123,6 +123,7 @@ unsafe fn multiply_group<L: Lanes, const ROWS: usize>(job: Job) {
 /// # Safety
 /// Those vectors must lie within every input and output, and the processor must have `L`'s instructions.
 #[inline(always)]
+#[expect(clippy::needless_range_loop, reason = "dev builds do not inline iterator adapters, and then spill the sums")]
 unsafe fn step<L: Lanes, const ROWS: usize, const VECTORS: usize>(
     columns: &[Column<L, ROWS>],
     outputs: &[*mut u8; ROWS],
@@ -134,18 +135,18 @@ unsafe fn step<L: Lanes, const ROWS: usize, const VECTORS: usize>(
         let mut sums = [[L::zero(); VECTORS]; ROWS];
         for column in columns {
             let mut operands = [L::load(column.input.add(offset)); VECTORS];
-            for (index, operand) in operands.iter_mut().enumerate().skip(1) {
-                *operand = L::load(column.input.add(offset + index * width));
+            for vector in 1..VECTORS {
+                operands[vector] = L::load(column.input.add(offset + vector * width));
             }
-            for (row, factor) in sums.iter_mut().zip(&column.factors) {
-                for (sum, &operand) in row.iter_mut().zip(&operands) {
-                    *sum = L::add_product(*sum, operand, factor);
+            for row in 0..ROWS {
+                for vector in 0..VECTORS {
+                    sums[row][vector] = L::add_product(sums[row][vector], operands[vector], &column.factors[row]);
                 }
             }
         }
-        for (row, output) in sums.iter().zip(outputs) {
-            for (index, &sum) in row.iter().enumerate() {
-                L::store(output.add(offset + index * width), sum);
+        for row in 0..ROWS {
+            for vector in 0..VECTORS {
+                L::store(outputs[row].add(offset + vector * width), sums[row][vector]);
             }
         }
     }
