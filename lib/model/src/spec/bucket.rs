@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{DEFAULT_POLICY, Quantity};
+use super::{DEFAULT_POLICY, DeletionPolicy, Quantity, is_default};
 
 /// A bucket, named as the resource is.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -14,11 +14,44 @@ pub struct BucketSpec {
     /// Limits on what the bucket holds, old versions included.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub quota: Option<Quota>,
+    /// The Secret to make, with a key for this bucket alone. Omitted: NAME-bucket.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), pattern("^[a-z0-9]([a-z0-9.-]*[a-z0-9])?$"))]
+    pub secret_name: Option<String>,
+    /// What that key may do. `Read` gets and lists, `Write` also puts and deletes, and `Owner` also configures.
+    #[serde(skip_serializing_if = "is_default")]
+    #[schemars(extend("default" = "Write"))]
+    pub access: Access,
+    /// Whether the bucket is kept when this resource is deleted. `Delete` waits until the bucket is empty.
+    #[serde(skip_serializing_if = "is_default")]
+    #[schemars(extend("default" = "Retain"))]
+    pub deletion_policy: DeletionPolicy,
+}
+
+impl BucketSpec {
+    /// Only what a control node reads.
+    pub fn for_control(&self) -> Self {
+        Self { policy: self.policy.clone(), quota: self.quota, ..Self::default() }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Access {
+    Read,
+    #[default]
+    Write,
+    Owner,
 }
 
 impl Default for BucketSpec {
     fn default() -> Self {
-        Self { policy: DEFAULT_POLICY.to_owned(), quota: None }
+        Self {
+            policy: DEFAULT_POLICY.to_owned(),
+            quota: None,
+            secret_name: None,
+            access: Access::Write,
+            deletion_policy: DeletionPolicy::Retain,
+        }
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod bucket;
 mod cluster;
+mod kubernetes;
 mod policy;
 mod quantity;
 mod selector;
@@ -9,6 +10,7 @@ mod store;
 
 pub use bucket::*;
 pub use cluster::*;
+pub use kubernetes::*;
 pub use policy::*;
 pub use quantity::Quantity;
 pub use selector::*;

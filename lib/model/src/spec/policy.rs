@@ -27,8 +27,16 @@ pub struct UploadPolicySpec {
     /// repair; `Refuse` answers 503.
     pub when_degraded: WhenDegraded,
     /// Objects under this size are stored as whole copies. At most 1Mi.
+    #[schemars(extend("x-kubernetes-validations" = [{
+        "rule": "quantity(string(self)).compareTo(quantity('1Mi')) <= 0",
+        "message": "write a size of at most 1Mi",
+    }]))]
     pub small_object_limit: Quantity,
     /// Objects are cut into segments of this size, each placed by itself. From 64Ki to 1Gi.
+    #[schemars(extend("x-kubernetes-validations" = [{
+        "rule": "quantity(string(self)).asInteger() >= 65536 && quantity(string(self)).asInteger() <= 1073741824",
+        "message": "write a size from 64Ki to 1Gi",
+    }]))]
     pub segment_size: Quantity,
     /// `Node` puts at most one piece on a node; `Section` at most one in each section of a node's disk.
     pub spread: Spread,
@@ -54,6 +62,10 @@ impl Default for UploadPolicySpec {
 /// Exactly one of the codes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "has(self.reedSolomon) != has(self.layered)",
+    "message": "a policy has exactly one code: keep either reedSolomon or layered",
+}]))]
 pub struct CodeSpec {
     /// Any `data` of the pieces rebuild the object. This uses the least disk.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -66,8 +78,16 @@ pub struct CodeSpec {
 /// The size of a Reed-Solomon code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "self.data + self.parity <= 256",
+    "message": "a code has at most 256 pieces, data and parity together",
+}]))]
 pub struct Pieces {
     /// How many are needed to read.
+    #[schemars(extend("x-kubernetes-validations" = [{
+        "rule": "self >= 1",
+        "message": "data must be at least 1: it is the number of pieces needed to read an object",
+    }]))]
     pub data: u16,
     /// How many more are stored.
     pub parity: u16,
@@ -81,6 +101,10 @@ impl Pieces {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "(self.acrossClusters.data + self.acrossClusters.parity) * (self.withinCluster.data + self.withinCluster.parity) <= 256",
+    "message": "a layered code has at most 256 pieces: those across clusters times those within each",
+}]))]
 pub struct Layers {
     /// The code over clusters: it uses `data` plus `parity` of them.
     pub across_clusters: Pieces,
