@@ -1,1 +1,74 @@
-//! The Kubernetes operator.
+//! The Kubernetes operator: turns the `strew.dev` resources of a namespace into a store over many clusters.
+//!
+//! Each store has three kinds of loop, none of which waits for another: [`store`] for the keys and the store's own
+//! status, [`control`] for everything that the control node must be told, and one of [`cluster`] for each
+//! StorageCluster. Every pass starts from watched copies of the resources, and writes only what differs.
+
+mod api;
+mod bucket;
+mod build;
+mod cluster;
+mod control;
+mod election;
+mod error;
+mod home;
+mod keys;
+mod kubernetes;
+mod metrics;
+mod pace;
+mod policy;
+mod publish;
+mod store;
+
+use std::net::SocketAddr;
+
+use futures::future::join_all;
+use tokio::net::TcpListener;
+
+pub use api::crds;
+use election::Election;
+pub use error::Error;
+use error::Result;
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct Args {
+    /// The image for stores whose ObjectStore names none.
+    #[arg(long, env = "STREW_IMAGE", value_name = "IMAGE")]
+    pub image: String,
+    /// The namespaces whose stores to run, separated by commas. Omitted: the operator's own.
+    #[arg(long, env = "STREW_NAMESPACES", value_delimiter = ',', value_name = "NAME")]
+    pub namespaces: Vec<String>,
+    /// Where to serve /metrics, /healthz and /readyz.
+    #[arg(long, env = "STREW_METRICS_LISTEN", default_value = "0.0.0.0:7401", value_name = "IP:PORT")]
+    pub metrics_listen: SocketAddr,
+}
+
+/// Runs the operator until SIGTERM or SIGINT. Of several, the one that holds the Lease `strew-operator` works.
+pub async fn run(args: Args) -> Result<(), Error> {
+    let stop = strew_wire::role::stop_signal()?;
+    let listener = TcpListener::bind(args.metrics_listen)
+        .await
+        .map_err(|error| strew_wire::Error::from(error).about(args.metrics_listen))?;
+    let client = kubernetes::own_client().await?;
+    let own = [client.default_namespace().to_owned()];
+    let mut namespaces = if args.namespaces.is_empty() { own.to_vec() } else { args.namespaces.clone() };
+    namespaces.sort();
+    namespaces.dedup();
+    // An operator that waits for the lease is ready too, or a rolling update of it would never finish.
+    strew_wire::metrics::spawn(listener, stop.clone(), || true);
+
+    let mut election = Election::new(client.clone());
+    let work = async {
+        loop {
+            election.win().await;
+            let stores = namespaces.iter().map(|namespace| store::run(&client, namespace, &args.image));
+            tokio::select! {
+                () = election.hold() => tracing::warn!("lost the lease, and stopped work"),
+                _ = join_all(stores) => {}
+            }
+        }
+    };
+    stop.run_until_cancelled(work).await;
+    election.resign().await;
+    Ok(())
+}

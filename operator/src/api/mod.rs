@@ -1,0 +1,101 @@
+//! The four custom resources: the model's specs, each joined to a status and a CRD.
+
+mod schema;
+mod status;
+
+use schemars::JsonSchema;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use strew_model::spec::{API_VERSION, BucketSpec, Named, ObjectStoreSpec, StorageClusterSpec, UploadPolicySpec};
+
+pub use schema::crds;
+pub use status::*;
+
+use crate::kubernetes::{Kind, Object, ObjectExt};
+
+/// On a StorageCluster, with the value `true`: it will not return.
+pub const LOST_ANNOTATION: &str = "strew.dev/lost";
+
+pub trait Spec: DeserializeOwned + Default + Clone + JsonSchema {
+    const KIND: Kind;
+    type Status: Serialize + DeserializeOwned + Default + Clone + JsonSchema;
+}
+
+impl Spec for ObjectStoreSpec {
+    const KIND: Kind = Kind::new(API_VERSION, "ObjectStore", "objectstores");
+    type Status = StoreStatus;
+}
+
+impl Spec for StorageClusterSpec {
+    const KIND: Kind = Kind::new(API_VERSION, "StorageCluster", "storageclusters");
+    type Status = ClusterStatus;
+}
+
+impl Spec for UploadPolicySpec {
+    const KIND: Kind = Kind::new(API_VERSION, "UploadPolicy", "uploadpolicies");
+    type Status = PolicyStatus;
+}
+
+impl Spec for BucketSpec {
+    const KIND: Kind = Kind::new(API_VERSION, "Bucket", "buckets");
+    type Status = BucketStatus;
+}
+
+#[derive(Clone)]
+pub struct Resource<S: Spec> {
+    pub object: Object,
+    pub spec: S,
+    pub status: Status<S::Status>,
+}
+
+pub type ObjectStore = Resource<ObjectStoreSpec>;
+pub type StorageCluster = Resource<StorageClusterSpec>;
+pub type UploadPolicy = Resource<UploadPolicySpec>;
+pub type Bucket = Resource<BucketSpec>;
+
+impl<S: Spec> Resource<S> {
+    pub const KIND: Kind = S::KIND;
+
+    pub fn parse(object: &Object) -> Result<Self, serde_json::Error> {
+        let spec = Option::<S>::deserialize(&object.data["spec"])?.unwrap_or_default();
+        Ok(Self { object: object.clone(), spec, status: object.part("/status") })
+    }
+
+    pub fn name(&self) -> &str {
+        self.object.name()
+    }
+
+    pub fn is_terminating(&self) -> bool {
+        self.object.is_terminating()
+    }
+
+    /// `spec` under this resource's name and labels.
+    pub fn named(&self, spec: S) -> Named<S> {
+        Named { name: self.name().to_owned(), labels: self.object.metadata.labels.clone().unwrap_or_default(), spec }
+    }
+
+    /// Whether the status describes the spec as it is now.
+    pub fn status_is_current(&self) -> bool {
+        self.status.observed_generation == self.object.metadata.generation
+    }
+}
+
+impl StorageCluster {
+    pub fn is_local(&self) -> bool {
+        self.spec.kubeconfig_secret_ref.is_none()
+    }
+
+    pub fn has_handlers(&self) -> bool {
+        self.spec.handlers.replicas > 0
+    }
+
+    pub fn is_lost(&self) -> bool {
+        self.object.annotation(LOST_ANNOTATION) == Some("true")
+    }
+}
+
+#[cfg(test)]
+pub fn sample<S: Spec>(name: &str, mut rest: serde_json::Value) -> Resource<S> {
+    rest["metadata"]["name"] = name.into();
+    Resource::parse(&std::sync::Arc::new(serde_json::from_value(rest).unwrap())).unwrap()
+}

@@ -1,0 +1,186 @@
+//! Gives each Bucket a Secret with a key for that bucket alone.
+//!
+//! The key is made before the Secret that holds it, and any other key of the Bucket is then revoked. Deleting the
+//! Secret therefore replaces the key. A Secret that was not made for this Bucket is never touched.
+
+use strew_model::spec::{Access, BucketSpec, DEFAULT_POLICY, DeletionPolicy, Selector};
+use strew_wire::Kind;
+use strew_wire::control::{ControlClient, DeleteBucket, DeleteKey, ListKeys, PutKey};
+use strew_wire::record::{AccessKey, Right};
+
+use crate::api::{Bucket, BucketStatus, READY};
+use crate::build::{self, BUCKET_LABEL, KEY_ID_ENTRY};
+use crate::control::View;
+use crate::home::{Home, Layout};
+use crate::keys::Keys;
+use crate::kubernetes::{ObjectExt, kind};
+use crate::publish::Finding;
+use crate::{Error, Result};
+
+/// Does what needs no control node: says why a Bucket waits, and lets a deleted one go if its store has gone.
+pub async fn report_waiting(home: &Home, layout: &Layout) -> Result<()> {
+    let serving = home.fresh_view().is_ok_and(|view| view.status.needs_recovery.is_none());
+    for bucket in home.readable::<BucketSpec>() {
+        let finding = match layout.store() {
+            Ok(store) if !store.is_terminating() => {
+                if serving || (bucket.status_is_current() && bucket.status.is(READY)) {
+                    continue;
+                }
+                Finding::not_ready("Pending", "waiting for the store to be ready")
+            }
+            _ if bucket.is_terminating() => {
+                home.set_finalizer(&bucket, false).await?;
+                continue;
+            }
+            Ok(_) => Finding::not_ready("Stopping", "the ObjectStore is being deleted"),
+            Err(error) => Finding::failed(&error),
+        };
+        home.publish(&bucket, bucket.status.details.clone(), &[finding]).await?;
+    }
+    Ok(())
+}
+
+pub async fn reconcile(home: &Home, layout: &Layout, keys: &Keys, control: &ControlClient, view: &View) -> Result<()> {
+    let buckets = home.readable::<BucketSpec>();
+    if buckets.is_empty() {
+        return Ok(());
+    }
+    let pass = Pass { home, layout, keys, control, view, issued: control.try_call(&ListKeys {}).await? };
+    let mut outcome = Ok(());
+    for bucket in &buckets {
+        let is_applied = view.applied.buckets.contains(&bucket.named(bucket.spec.for_control()));
+        let result = match bucket.is_terminating() {
+            true => pass.remove(bucket).await,
+            false if is_applied => pass.provide(bucket).await,
+            false => continue,
+        };
+        match result {
+            Ok(()) => {}
+            // The resource changed under this pass, and the next sees it.
+            Err(error) if error.has_code(409) => {}
+            Err(error) => {
+                let published = home.publish(bucket, bucket.status.details.clone(), &[Finding::failed(&error)]).await;
+                outcome = outcome.and(published).and(Err(error));
+            }
+        }
+    }
+    outcome
+}
+
+struct Pass<'a> {
+    home: &'a Home,
+    layout: &'a Layout,
+    keys: &'a Keys,
+    control: &'a ControlClient,
+    view: &'a View,
+    issued: Vec<AccessKey>,
+}
+
+impl Pass<'_> {
+    async fn provide(&self, bucket: &Bucket) -> Result<()> {
+        let allowed = self.clusters_for(bucket)?;
+        self.home.set_finalizer(bucket, true).await?;
+        let secrets = self.home.mirror(kind::SECRET);
+        let name = bucket.spec.secret_name.clone().unwrap_or_else(|| format!("{}-bucket", bucket.name()));
+        let existing = secrets.get(&name);
+        if existing.as_ref().is_some_and(|secret| secret.label(BUCKET_LABEL) != Some(bucket.name())) {
+            let message = format!("the Secret `{name}` belongs to something else; set spec.secretName to a free name");
+            return Err(Error::blocked("SecretConflict", message));
+        }
+        let id = self.key_for(bucket, existing.and_then(|secret| secret.entry(KEY_ID_ENTRY))).await?;
+        let endpoint = self.layout.endpoint(&self.home.namespace, &allowed);
+        let has_endpoint = endpoint.is_some();
+        let mut entries = build::access_entries(&id, &self.keys.master.secret_for(&id), endpoint);
+        entries.push(("BUCKET_NAME", bucket.name().to_owned()));
+        let mut labels = build::store_labels("bucket");
+        labels.insert(BUCKET_LABEL.to_owned(), bucket.name().to_owned());
+        let mut secret = build::secret(&name, labels, entries);
+        build::set_owner(&mut secret, Bucket::KIND, &bucket.object);
+        secrets.apply(&secret).await?;
+        let renamed = bucket.status.details.secret_name.as_ref().filter(|old| **old != name);
+        if let Some(old) = renamed.and_then(|old| secrets.get(old))
+            && old.label(BUCKET_LABEL) == Some(bucket.name())
+        {
+            secrets.delete(&old).await?;
+        }
+        let finding = match has_endpoint {
+            true => Finding::ready(format!("its key is in the Secret `{name}`")),
+            false => Finding::not_ready("Pending", "no cluster that its policy selects has an S3 address yet"),
+        };
+        self.home.publish(bucket, BucketStatus { secret_name: Some(name), access_key_id: Some(id) }, &[finding]).await
+    }
+
+    /// The clusters through which the bucket may be used, once it exists and can be written to.
+    fn clusters_for(&self, bucket: &Bucket) -> Result<Selector> {
+        let (wanted, status) = (&bucket.spec.policy, &self.view.status);
+        let declared = self.view.applied.policies.iter().find(|policy| policy.name == *wanted);
+        if declared.is_none() && wanted != DEFAULT_POLICY {
+            return Err(Error::blocked("PolicyNotFound", format!("there is no UploadPolicy named `{wanted}`")));
+        }
+        if let Some(policy) = status.policies.iter().find(|policy| policy.name == *wanted && policy.code.is_none()) {
+            return Err(Error::blocked("PolicyUnsatisfiable", policy.problem.as_deref().unwrap_or(wanted)));
+        }
+        if !status.buckets.iter().any(|made| made.name == bucket.name() && made.policy == *wanted) {
+            return Err(Error::blocked("Pending", "the control node has not made the bucket yet"));
+        }
+        Ok(declared.map(|policy| policy.spec.cluster_selector.clone()).unwrap_or_default())
+    }
+
+    /// Keeps the key that the Secret names, if it is still this Bucket's, or else makes one.
+    async fn key_for(&self, bucket: &Bucket, in_secret: Option<String>) -> Result<String> {
+        let right = match bucket.spec.access {
+            Access::Read => Right::Read,
+            Access::Write => Right::Write,
+            Access::Owner => Right::Owner,
+        };
+        let current = self.keys_of(bucket).find(|key| Some(&key.id) == in_secret.as_ref());
+        let wanted = AccessKey {
+            name: key_name(bucket),
+            grants: [(bucket.name().to_owned(), right)].into(),
+            admin: false,
+            create_buckets: false,
+            ..current.cloned().unwrap_or_default()
+        };
+        let id = match current == Some(&wanted) {
+            true => wanted.id,
+            false => self.control.try_call(&PutKey { key: wanted }).await?.key.id,
+        };
+        self.revoke(bucket, Some(&id)).await?;
+        Ok(id)
+    }
+
+    async fn remove(&self, bucket: &Bucket) -> Result<()> {
+        // Until the control node has a list without the bucket, it would only make it again.
+        if self.view.applied.buckets.iter().any(|applied| applied.name == bucket.name()) {
+            return Ok(());
+        }
+        if bucket.spec.deletion_policy == DeletionPolicy::Delete {
+            match self.control.try_call(&DeleteBucket { name: bucket.name().to_owned() }).await {
+                Err(error) if error.kind == Kind::BucketNotEmpty => {
+                    let message = "the bucket still holds objects; delete them, or set deletionPolicy to Retain";
+                    return Err(Error::blocked("BucketNotEmpty", message));
+                }
+                Err(error) if error.kind != Kind::NoSuchBucket => return Err(error.into()),
+                _ => {}
+            }
+        }
+        self.revoke(bucket, None).await?;
+        self.home.set_finalizer(bucket, false).await
+    }
+
+    async fn revoke(&self, bucket: &Bucket, except: Option<&String>) -> Result<()> {
+        for key in self.keys_of(bucket).filter(|key| Some(&key.id) != except) {
+            self.control.try_call(&DeleteKey { id: key.id.clone() }).await?;
+        }
+        Ok(())
+    }
+
+    fn keys_of(&self, bucket: &Bucket) -> impl Iterator<Item = &AccessKey> {
+        let name = key_name(bucket);
+        self.issued.iter().filter(move |key| key.name == name)
+    }
+}
+
+fn key_name(bucket: &Bucket) -> String {
+    format!("strew.dev/bucket/{}", bucket.name())
+}

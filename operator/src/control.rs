@@ -1,0 +1,160 @@
+//! The loop that tells the control node what the resources say, and hears how the store is.
+//!
+//! It alone calls the control node, so one that is slow or away holds up no other loop. It sends all the resources
+//! or none, because a cluster that is left out is drained.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use strew_model::manifest::Manifests;
+use strew_model::spec::{BucketSpec, UploadPolicySpec, is_bucket_name};
+use strew_wire::control::{Apply, ControlClient, DeclareLost, GetStatus, Status};
+use strew_wire::pki::{Identity, Role};
+use strew_wire::tls::Tls;
+
+use crate::home::{Home, Layout};
+use crate::keys::{self, Keys};
+use crate::pace::Pace;
+use crate::{Error, Result, bucket, metrics};
+
+const ASK_EVERY: Duration = Duration::from_secs(2);
+const OWN_CERTIFICATE_LIFETIME: Duration = Duration::from_secs(86_400);
+
+/// The store as the control node saw it after taking in `applied`.
+pub struct View {
+    pub asked: Instant,
+    /// Since when the control node has answered without a break.
+    pub answering_since: Instant,
+    pub applied: Manifests,
+    pub status: Status,
+}
+
+struct Link {
+    tls: Tls,
+    addresses: Vec<String>,
+    client: ControlClient,
+}
+
+pub async fn run(home: Arc<Home>) {
+    let (mut changed, mut pace, mut link) = (home.changed.subscribe(), Pace::default(), None);
+    loop {
+        let outcome = metrics::measured("control", pass(&home, &mut link)).await;
+        match outcome {
+            // A control node that is starting should be noticed soon, and asking it costs little.
+            Ok(()) | Err(Error::Store(_) | Error::Blocked { .. }) => {
+                pace.after_success(ASK_EVERY, changed.changed()).await
+            }
+            Err(error) => {
+                tracing::warn!(store = home.namespace, %error);
+                pace.after_failure().await;
+            }
+        }
+    }
+}
+
+async fn pass(home: &Home, link: &mut Option<Link>) -> Result<()> {
+    let answer = async {
+        let layout = home.layout()?;
+        let addresses = layout.control_addresses(None);
+        if addresses.is_empty() || layout.store()?.is_terminating() {
+            return Err(Error::blocked("ControlUnavailable", "none is running"));
+        }
+        let keys = Keys::read(home)?;
+        let client = connect(link, addresses, &keys)?;
+        let view = Arc::new(exchange(home, &layout, &client).await?);
+        Result::Ok((layout, keys, client, view))
+    }
+    .await;
+    let view = answer.as_ref().map(|(.., view)| view.clone()).map_err(Error::to_string);
+    let _previous = home.view.send_replace(view);
+    let (layout, keys, client, view) = answer?;
+    if view.status.needs_recovery.is_some() {
+        return Ok(());
+    }
+    for lost in layout.clusters.iter().filter(|cluster| cluster.is_lost()) {
+        if view.status.clusters.iter().any(|cluster| cluster.name == lost.name() && !cluster.lost)
+            && let Err(error) = client.try_call(&DeclareLost { name: lost.name().to_owned() }).await
+        {
+            tracing::warn!(cluster = lost.name(), %error, "cannot declare the cluster lost");
+        }
+    }
+    bucket::reconcile(home, &layout, &keys, &client, &view).await
+}
+
+fn connect(link: &mut Option<Link>, addresses: Vec<String>, keys: &Keys) -> Result<ControlClient> {
+    let held = link.as_ref().map(|link| link.tls.credentials());
+    let identity = Identity::of(Role::Operator, "operator");
+    let credentials = keys.credentials(held.clone(), &identity, OWN_CERTIFICATE_LIFETIME, keys::now())?;
+    if let Some(link) = link.as_ref().filter(|link| link.addresses == addresses && held.as_ref() == Some(&credentials))
+    {
+        return Ok(link.client.clone());
+    }
+    let tls = Tls::new(credentials)?;
+    let client = ControlClient::at(tls.clone(), addresses.clone());
+    Ok(link.insert(Link { tls, addresses, client }).client.clone())
+}
+
+async fn exchange(home: &Home, layout: &Layout, client: &ControlClient) -> Result<View> {
+    let policies = home.readable::<UploadPolicySpec>();
+    let buckets = home.readable::<BucketSpec>();
+    let buckets = buckets.iter().filter(|bucket| !bucket.is_terminating() && is_bucket_name(bucket.name()));
+    let apply = Apply {
+        manifests: Manifests {
+            policies: policies.iter().map(|policy| policy.named(policy.spec.clone())).collect(),
+            buckets: buckets.map(|bucket| bucket.named(bucket.spec.for_control())).collect(),
+            ..layout.manifests()
+        },
+    };
+    client.try_call(&apply).await?;
+    let asked = Instant::now();
+    let status = client.try_call(&GetStatus {}).await?;
+    let before = home.fresh_view().ok().filter(|before| before.status.leader == status.leader);
+    let answering_since = before.map_or(asked, |before| before.answering_since);
+    Ok(View { asked, answering_since, applied: apply.manifests, status })
+}
+
+#[cfg(test)]
+pub mod samples {
+    use strew_wire::control::{Liveness, NodeInfo, NodeStatus, Standing};
+
+    use super::*;
+
+    /// A node that is up, named CLUSTER-POOL-ORDINAL.
+    pub fn node(name: &str, pieces: u64) -> NodeStatus {
+        let parts: Vec<&str> = name.split('-').collect();
+        let node = NodeInfo {
+            id: Default::default(),
+            name: name.to_owned(),
+            identity: Identity::pool(parts[0], parts[1]),
+            address: String::new(),
+            host: String::new(),
+            zone: String::new(),
+            labels: Default::default(),
+            sections: 0,
+            capacity: 100,
+            used: 10,
+            free: 90,
+            load: 0,
+            liveness: Liveness::Up,
+            standing: Standing::Trusted,
+            reputation: 1.0,
+        };
+        NodeStatus {
+            node,
+            version: String::new(),
+            pieces,
+            drained: false,
+            moved_bytes: 0,
+            silent_seconds: 0,
+            audits_passed: 0,
+            audits_failed: 0,
+            uptime: 1.0,
+            note: None,
+        }
+    }
+
+    pub fn view(nodes: Vec<NodeStatus>) -> View {
+        let (now, status) = (Instant::now(), Status { nodes, ..Status::default() });
+        View { asked: now + Duration::from_secs(3600), answering_since: now, applied: Manifests::default(), status }
+    }
+}
