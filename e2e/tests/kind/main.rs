@@ -1,0 +1,15 @@
+//! The operator, the charts and the roles on three kind clusters. Run these with `e2e/run`.
+//!
+//! They share one store and run one at a time, in order of name. Each leaves it at rest, but for the last, which
+//! destroys a cluster.
+
+mod a_install;
+mod b_traffic;
+mod c_reconcile;
+mod d_outage;
+mod e_upgrade;
+mod f_lifecycle;
+mod z_disaster;
+
+/// Coded, and not stored as copies.
+const LARGE: usize = 3 << 20;
