@@ -99,6 +99,24 @@ impl Manifests {
         }
     }
 
+    /// The resources as one file that [`Self::read`] reads back.
+    pub fn to_yaml(&self) -> String {
+        fn document<S: Serialize>(kind: &str, Named { name, labels, spec }: &Named<S>) -> String {
+            let metadata = serde_json::json!({"name": name, "labels": labels});
+            let document =
+                serde_json::json!({"apiVersion": spec::API_VERSION, "kind": kind, "metadata": metadata, "spec": spec});
+            format!("---\n{}", serde_saphyr::to_string(&document).expect("JSON values are YAML values"))
+        }
+        let store = self.store.iter().map(|store| document("ObjectStore", store));
+        let clusters = self.clusters.iter().map(|cluster| document("StorageCluster", cluster));
+        let policies = self.policies.iter().map(|policy| document("UploadPolicy", policy));
+        store
+            .chain(clusters)
+            .chain(policies)
+            .chain(self.buckets.iter().map(|bucket| document("Bucket", bucket)))
+            .collect()
+    }
+
     /// The policies, with one named `default` added if there is none.
     pub fn policies_with_default(&self) -> Vec<Named<UploadPolicySpec>> {
         let mut policies = self.policies.clone();
@@ -174,8 +192,8 @@ fn decode(bytes: &[u8]) -> Option<String> {
         _ => None,
     };
     let text = match bytes {
-        [0xFF, 0xFE, ..] | [1.., 0, ..] => wide(u16::from_le_bytes),
-        [0xFE, 0xFF, ..] | [0, 1.., ..] => wide(u16::from_be_bytes),
+        [0xFF, 0xFE, ..] | [1..=127, 0, ..] => wide(u16::from_le_bytes),
+        [0xFE, 0xFF, ..] | [0, 1..=127, ..] => wide(u16::from_be_bytes),
         _ => String::from_utf8(bytes.to_vec()).ok(),
     }?;
     // Files that were joined end to end have a mark at the start of each part.

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::placement::{Room, spread_rows};
 use crate::spec::{CodeSpec, Labels, Named, Pieces, Spread, StorageClusterSpec, Tolerance, UploadPolicySpec};
 use crate::topology::{Routes, SiteIndex, Topology};
-use crate::{Problem, Scheme};
+use crate::{Problem, RowIndex, Scheme};
 
 pub const MAX_SMALL_OBJECT_LIMIT: u64 = 1 << 20;
 pub const SEGMENT_SIZES: std::ops::RangeInclusive<u64> = (64 << 10)..=(1 << 30);
@@ -78,6 +78,13 @@ impl Policy {
     /// The scheme for an object, or a part of one, of this size.
     pub fn scheme_for(&self, size: u64) -> Scheme {
         if size < self.spec.small_object_limit.0 { self.small } else { self.scheme }
+    }
+
+    /// Whether distinct rows are all that this policy asks of a segment.
+    pub fn is_met_by(&self, scheme: Scheme, placed: &[(RowIndex, SiteIndex)]) -> bool {
+        [self.scheme, self.small].contains(&scheme)
+            && placed.len() == scheme.pieces()
+            && scheme.survives(placed, self.tolerance)
     }
 
     pub fn allows(&self, topology: &Topology, site: SiteIndex) -> bool {

@@ -79,6 +79,20 @@ impl BytesIn {
         if bytes.len() == len { Ok(bytes) } else { Err(Kind::IncompleteBody.because("the transfer ended early")) }
     }
 
+    /// Puts bytes back, to be read next.
+    pub fn unread(&mut self, bytes: Bytes) {
+        self.chunk = [bytes, self.chunk.clone()].concat().into();
+    }
+
+    /// What has not been read, with no limit on idleness.
+    pub fn into_stream(self) -> ByteStream {
+        match (self.chunk.is_empty(), self.ended) {
+            (_, true) => once(self.chunk),
+            (true, false) => self.stream,
+            (false, false) => once(self.chunk).chain(self.stream).boxed(),
+        }
+    }
+
     pub async fn u32(&mut self) -> Result<u32> {
         Ok(self.exactly(4).await?.get_u32())
     }

@@ -64,3 +64,12 @@ impl ByteRange {
         }
     }
 }
+
+/// The CRC-64/NVME of two runs of bytes end to end, from the CRC of each and the length of the second.
+pub fn join_crc64(first: u64, second: u64, second_len: u64) -> u64 {
+    if second_len == 0 {
+        first
+    } else {
+        crc_fast::checksum_combine(crc_fast::CrcAlgorithm::Crc64Nvme, first, second, second_len)
+    }
+}

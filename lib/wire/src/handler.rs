@@ -69,6 +69,8 @@ pub struct Forward {
 pub struct Outcome {
     pub row: RowIndex,
     pub result: Result<Hash>,
+    /// The address of the handler at which the way to the node was cut, if the node is not to blame.
+    pub cut_at: Option<String>,
 }
 
 /// Asks for some stripes of pieces that lie in one cluster. The reply has, for each stripe, a block for each piece,
@@ -97,9 +99,11 @@ pub struct Rebuild {
     pub targets: Vec<Target>,
 }
 
-/// Stores a segment's bytes afresh under a policy, keeping its id.
+/// Stores a segment's bytes afresh under a policy.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Recode {
+    /// The new segment's id, which may be the old one's.
+    pub id: Id,
     pub segment: Segment,
     pub policy: PolicyId,
 }

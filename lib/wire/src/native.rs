@@ -22,12 +22,14 @@ pub const TRAILER_BYTES: usize = 8;
 
 /// Stores the bytes that follow.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
+#[serde(default, rename_all = "camelCase")]
 pub struct Put {
     pub name: Name,
     pub meta: Metadata,
     pub envelope: Option<Envelope>,
     pub condition: Condition,
+    /// About how many bytes follow, so that a small upload waits for less memory.
+    pub size_hint: Option<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

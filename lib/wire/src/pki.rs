@@ -156,6 +156,32 @@ impl Credentials {
     }
 }
 
+/// What a self-hosted node needs to join: a secret that works once, and the authority by which to know the store.
+pub struct JoinToken {
+    pub secret: crate::Hash,
+    pub authority: String,
+}
+
+impl fmt::Display for JoinToken {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let body: String = self.authority.lines().skip(1).take_while(|line| !line.starts_with('-')).collect();
+        write!(out, "strew-join-1:{}:{body}", self.secret)
+    }
+}
+
+impl std::str::FromStr for JoinToken {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let parts = text.trim().strip_prefix("strew-join-1:").and_then(|rest| rest.split_once(':'));
+        let (secret, body) =
+            parts.ok_or_else(|| Kind::Invalid.because("that is not a token from `strew nodes invite`"))?;
+        let lines: Vec<_> = body.as_bytes().chunks(64).map(String::from_utf8_lossy).collect();
+        let authority = format!("-----BEGIN CERTIFICATE-----\n{}\n-----END CERTIFICATE-----\n", lines.join("\n"));
+        Ok(Self { secret: secret.parse()?, authority })
+    }
+}
+
 /// A new private key, in PEM.
 pub fn generate_key() -> Result<String> {
     Ok(KeyPair::generate().map_err(bad_certificate)?.serialize_pem())

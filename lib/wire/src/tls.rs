@@ -85,6 +85,10 @@ impl Tls {
 
 /// The cryptography for every TLS connection. AES-128-GCM comes first because it is the fastest suite.
 pub fn provider() -> Arc<CryptoProvider> {
+    #[allow(
+        deprecated,
+        reason = "it has no post-quantum key exchange; what matters most here is sealed before it is sent"
+    )]
     let mut provider = ring::default_provider();
     provider.cipher_suites.sort_by_key(|suite| *suite != ring::cipher_suite::TLS13_AES_128_GCM_SHA256);
     Arc::new(provider)

@@ -265,6 +265,8 @@ pub struct Invite {
     pub name: String,
     pub labels: Labels,
     pub valid_seconds: u64,
+    /// It needs no vetting, being the owner's own.
+    pub trusted: bool,
 }
 
 /// Asks every node that is up which pieces of a segment it holds.

@@ -35,6 +35,8 @@ pub struct NodeBeat {
     pub load: u32,
     /// Bytes written and read since the last beat that was answered.
     pub moved: u64,
+    /// Changes when its key-value store is started afresh, and its copy of the journal with it.
+    pub items_id: u64,
     /// The furthest that it knows the catalogue to have got.
     pub head: Option<Head>,
     /// Pieces that it should have and finds missing or damaged.
