@@ -1,0 +1,328 @@
+//! One data folder: its identity, its capacity, and pieces whether they are files or items.
+
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use bytes::{Buf, Bytes};
+use futures::{StreamExt, stream};
+use parking_lot::Mutex;
+use strew_wire::bytes_in::{ByteStream, BytesIn};
+use strew_wire::codec::{from_record, to_record};
+use strew_wire::keys::write_private;
+use strew_wire::node::{Head, JournalEntry, Position};
+use strew_wire::piece::{FOOTER_BYTES, PieceId, check_footer};
+use strew_wire::role::lock_folder;
+use strew_wire::rpc::INLINE_BYTES;
+use strew_wire::{Error, Fixed, Kind, NodeId, Result, random_u64};
+use tokio::task::spawn_blocking;
+
+use crate::files::{Files, Incoming, is_absent, is_media_fault, make_folder};
+use crate::items::{Change, Items, Space, key};
+
+const ID_FILE: &str = "node-id";
+const ID_PREFIX: &str = "strew-node-1:";
+/// Pieces up to this size are items, which share an fsync. A piece for a section is always a file.
+const MAX_ITEM_BYTES: usize = INLINE_BYTES;
+/// How much is written or read at a time.
+const CHUNK_BYTES: usize = 256 << 10;
+const JOURNAL_PAGE_BYTES: usize = 4 << 20;
+
+pub struct Disk {
+    pub id: NodeId,
+    pub items: Items,
+    folder: PathBuf,
+    files: Files,
+    capacity: u64,
+    /// The bytes in files, and those reserved for writes in progress.
+    file_bytes: AtomicU64,
+    head: Mutex<Option<Head>>,
+    _lock: File,
+}
+
+/// A piece that is open for reading.
+#[derive(Clone)]
+pub enum Stored {
+    Item(Bytes),
+    File(Arc<File>, u64),
+}
+
+/// Space taken for a write in progress, given back unless the write becomes a file.
+struct Reserved<'a>(&'a Disk, u64);
+
+impl Disk {
+    pub async fn open(folder: &Path, capacity: u64) -> Result<Arc<Self>> {
+        let (path, name) = (folder.to_owned(), folder.display());
+        let disk = spawn_blocking(move || Self::open_now(path, capacity)).await?.map_err(|error| error.about(name))?;
+        disk.items.write(vec![Change::Put(key(Space::Meta, b"node"), disk.id.to_string().into())]).await.ok();
+        Ok(Arc::new(disk))
+    }
+
+    fn open_now(folder: PathBuf, capacity: u64) -> Result<Self> {
+        make_folder(&folder)?;
+        let lock = lock_folder(&folder)?;
+        let (items, files) = (Items::open(&folder)?, Files::open(folder.join("pieces"))?);
+        let file_bytes = files.total_bytes()?;
+        // The id is kept twice, since pieces under a new id would all be swept as strays.
+        let parse = |text: &[u8]| {
+            Some(NodeId(u64::from_be_bytes(str::from_utf8(text).ok()?.trim().parse::<Fixed<8>>().ok()?.0)))
+        };
+        let in_items = items.get(&key(Space::Meta, b"node")).ok().flatten().and_then(|text| parse(&text));
+        let in_file =
+            std::fs::read(folder.join(ID_FILE)).ok().and_then(|text| parse(text.strip_prefix(ID_PREFIX.as_bytes())?));
+        let id = match in_items.or(in_file) {
+            Some(id) => id,
+            None if file_bytes == 0 => NodeId(random_u64()),
+            None => {
+                let cure = format!("write `{ID_PREFIX}` and its id from `strew nodes` there, or empty the folder");
+                return Err(Kind::Damaged.because(format_args!("there are pieces but no readable {ID_FILE}; {cure}")));
+            }
+        };
+        if in_file != Some(id) {
+            write_private(&folder.join(ID_FILE), format!("{ID_PREFIX}{id}\n").as_bytes())?;
+        }
+        let head = items.get(&key(Space::Meta, b"head")).ok().flatten().and_then(|bytes| from_record(&bytes).ok());
+        Ok(Self {
+            id,
+            items,
+            folder,
+            files,
+            capacity,
+            file_bytes: file_bytes.into(),
+            head: Mutex::new(head),
+            _lock: lock,
+        })
+    }
+
+    /// Whether the folder has been emptied since it was opened.
+    pub fn is_wiped(&self) -> bool {
+        [ID_FILE, "lock"].iter().all(|name| matches!(self.folder.join(name).try_exists(), Ok(false)))
+    }
+
+    pub fn used(&self) -> u64 {
+        self.file_bytes.load(Relaxed) + self.items.bytes()
+    }
+
+    pub fn free(&self) -> u64 {
+        let on_device =
+            rustix::fs::statvfs(&self.folder).map_or(0, |device| device.f_bavail.saturating_mul(device.f_frsize));
+        self.capacity.saturating_sub(self.used()).min(on_device)
+    }
+
+    /// Stores a piece durably, and says how long it was. A piece that is not whole is refused.
+    pub async fn put(self: &Arc<Self>, piece: PieceId, mut body: BytesIn) -> Result<u64> {
+        let (mut reserved, mut incoming) = (Reserved(self, 0), None::<Incoming>);
+        let (mut chunks, mut buffered, mut tail) = (Vec::new(), 0, Vec::new());
+        loop {
+            let chunk = body.some(usize::MAX).await?;
+            if chunk.is_empty() {
+                break;
+            }
+            if buffered >= CHUNK_BYTES {
+                let (chunks, incoming_so_far) = (std::mem::take(&mut chunks), incoming.take());
+                incoming = Some(self.blocking(move |disk| disk.append(incoming_so_far, piece, &chunks)).await?);
+                buffered = 0;
+            }
+            reserved.add(chunk.len() as u64)?;
+            tail.drain(..tail.len().saturating_sub(FOOTER_BYTES));
+            tail.extend_from_slice(&chunk[chunk.len().saturating_sub(FOOTER_BYTES)..]);
+            buffered += chunk.len();
+            chunks.push(chunk);
+        }
+        let len = reserved.1;
+        check_footer(&tail, len).map_err(|error| Kind::IncompleteBody.because(error))?;
+        if len <= MAX_ITEM_BYTES as u64 && piece.section == 0 {
+            let value = if chunks.len() == 1 { chunks.remove(0) } else { chunks.concat().into() };
+            self.items.write(vec![Change::Put(key(Space::Piece, &piece.to_bytes()), value)]).await?;
+            return Ok(len);
+        }
+        // The count is kept on the blocking thread, which finishes even if this request is abandoned.
+        let install = move |disk: &Self| {
+            let replaced = disk.files.install(disk.append(incoming, piece, &chunks)?, piece)?;
+            disk.file_bytes.fetch_add(len, Relaxed);
+            disk.release(replaced);
+            Ok(len)
+        };
+        self.blocking(install).await
+    }
+
+    fn append(&self, incoming: Option<Incoming>, piece: PieceId, chunks: &[Bytes]) -> Result<Incoming> {
+        let mut incoming = incoming.map_or_else(|| self.files.create(piece), Ok)?;
+        incoming.append(chunks)?;
+        Ok(incoming)
+    }
+
+    /// Opens a piece. Blocks.
+    pub fn find(&self, piece: PieceId) -> Result<Stored> {
+        let item_key = key(Space::Piece, &piece.to_bytes());
+        let item = self.items.get(&item_key);
+        if let Ok(Some(item)) = item {
+            return Ok(Stored::Item(item));
+        }
+        match File::open(self.files.path(piece)).and_then(|file| Ok((file.metadata()?.len(), file))) {
+            Ok((len, file)) => Ok(Stored::File(Arc::new(file), len)),
+            Err(error) if is_absent(&error) => {
+                self.items.salvage(&item_key).map(Stored::Item).ok_or_else(|| {
+                    item.err().unwrap_or_else(|| Kind::NotFound.because("the piece is not on this node"))
+                })
+            }
+            Err(error) => Err(read_fault(error)),
+        }
+    }
+
+    /// Whether a piece is in its proper place. Blocks.
+    pub fn holds(&self, piece: PieceId) -> bool {
+        matches!(self.items.get(&key(Space::Piece, &piece.to_bytes())), Ok(Some(_))) || self.files.path(piece).is_file()
+    }
+
+    /// The first `limit` pieces after `after`, in order. Blocks.
+    pub fn list(&self, after: PieceId, limit: usize) -> Result<Vec<PieceId>> {
+        let mut pieces = self.files.list(after, limit)?;
+        match self.items.keys(Space::Piece, &after.to_bytes(), limit) {
+            Ok(keys) => pieces.extend(keys.iter().filter_map(|key| PieceId::from_bytes(key))),
+            Err(error) if error.kind == Kind::Damaged => {}
+            Err(error) => return Err(error),
+        }
+        pieces.sort_unstable();
+        pieces.dedup();
+        pieces.truncate(limit);
+        Ok(pieces)
+    }
+
+    pub async fn remove(self: &Arc<Self>, pieces: Vec<PieceId>) -> Result<()> {
+        let deletes = pieces.iter().map(|piece| Change::delete(key(Space::Piece, &piece.to_bytes()))).collect();
+        // Files go first: on a full disk that makes the room which the other deletes need.
+        let remove = move |disk: &Self| {
+            for piece in pieces {
+                match disk.files.remove(piece) {
+                    Ok(len) => disk.release(len),
+                    Err(error) => tracing::warn!(%piece, %error, "cannot remove a piece"),
+                }
+            }
+            Ok(())
+        };
+        self.blocking(remove).await?;
+        self.items.write(deletes).await
+    }
+
+    pub fn head(&self) -> Option<Head> {
+        *self.head.lock()
+    }
+
+    /// Stores journal entries and the head, whatever the capacity: a full store must still be able to delete.
+    pub async fn append_journal(&self, entries: Vec<JournalEntry>, head: Head) -> Result<()> {
+        let put = |entry: JournalEntry| Change::Put(key(Space::Journal, &entry.position.to_bytes()), entry.sealed);
+        let mut changes: Vec<Change> = entries.into_iter().map(put).collect();
+        if self.head().is_none_or(|old| old.position < head.position) {
+            *self.head.lock() = Some(head);
+            changes.push(Change::Put(key(Space::Meta, b"head"), to_record(&head).into()));
+        }
+        if changes.is_empty() { Ok(()) } else { self.items.write(changes).await }
+    }
+
+    pub async fn trim_journal(&self, floor: Position) -> Result<()> {
+        self.items
+            .write(vec![Change::DeleteRange(key(Space::Journal, &[]), key(Space::Journal, &floor.to_bytes()))])
+            .await
+    }
+
+    /// Blocks.
+    pub fn read_journal(&self, after: Position) -> Result<Vec<JournalEntry>> {
+        const KEYS: usize = 4096;
+        let mut keys = self.items.keys(Space::Journal, &after.to_bytes(), KEYS)?;
+        keys.extend(self.items.salvage_keys(Space::Journal, &after.to_bytes(), KEYS));
+        keys.sort_unstable();
+        keys.dedup();
+        let (mut entries, mut bytes) = (Vec::new(), 0);
+        for position in keys.iter().take(KEYS).filter_map(|key| key.first_chunk().copied()) {
+            let item_key = key(Space::Journal, &position);
+            let sealed =
+                self.items.get(&item_key).ok().flatten().or_else(|| self.items.salvage(&item_key)).unwrap_or_default();
+            bytes += sealed.len();
+            entries.push(JournalEntry { position: Position::from_bytes(position), sealed });
+            if bytes >= JOURNAL_PAGE_BYTES {
+                break;
+            }
+        }
+        Ok(entries)
+    }
+
+    pub async fn blocking<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let disk = self.clone();
+        spawn_blocking(move || work(&disk)).await?
+    }
+
+    fn release(&self, bytes: u64) {
+        self.file_bytes.update(Relaxed, Relaxed, |total| total.saturating_sub(bytes));
+    }
+}
+
+impl Reserved<'_> {
+    fn add(&mut self, bytes: u64) -> Result<()> {
+        self.0.file_bytes.fetch_add(bytes, Relaxed);
+        self.1 += bytes;
+        if self.0.used() <= self.0.capacity { Ok(()) } else { Err(Kind::Full.because("the node is at its capacity")) }
+    }
+}
+
+impl Drop for Reserved<'_> {
+    fn drop(&mut self) {
+        self.0.release(self.1);
+    }
+}
+
+impl Stored {
+    pub fn len(&self) -> u64 {
+        match self {
+            Self::Item(bytes) => bytes.remaining() as u64,
+            Self::File(_, len) => *len,
+        }
+    }
+
+    /// Blocks.
+    pub fn read(&self, range: Range<u64>) -> Result<Bytes> {
+        self.check(&range)?;
+        match self {
+            Self::Item(bytes) => Ok(bytes.slice(range.start as usize..range.end as usize)),
+            Self::File(file, _) => {
+                let mut bytes = vec![0; (range.end - range.start) as usize];
+                file.read_exact_at(&mut bytes, range.start).map_err(read_fault)?;
+                Ok(bytes.into())
+            }
+        }
+    }
+
+    pub fn stream(self, ranges: Vec<Range<u64>>) -> Result<ByteStream> {
+        ranges.iter().try_for_each(|range| self.check(range))?;
+        let split = |range: Range<u64>| {
+            range.clone().step_by(CHUNK_BYTES).map(move |at| at..range.end.min(at + CHUNK_BYTES as u64))
+        };
+        let read = move |range: Range<u64>| {
+            let piece = self.clone();
+            async move {
+                match piece {
+                    Self::Item(_) => piece.read(range),
+                    Self::File(..) => spawn_blocking(move || piece.read(range)).await?,
+                }
+            }
+        };
+        Ok(stream::iter(ranges.into_iter().flat_map(split)).then(read).boxed())
+    }
+
+    fn check(&self, range: &Range<u64>) -> Result<()> {
+        match range.start <= range.end && range.end <= self.len() {
+            true => Ok(()),
+            false => Err(Kind::Damaged.because("the piece is shorter than what was written")),
+        }
+    }
+}
+
+fn read_fault(error: std::io::Error) -> Error {
+    if is_media_fault(&error) { Kind::Damaged.because(error) } else { error.into() }
+}

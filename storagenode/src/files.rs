@@ -1,0 +1,189 @@
+//! Large pieces, one to a file, at `pieces/SECTION/PREFIX/ID`. Everything here blocks.
+//!
+//! A piece is written in `incoming`, synced, renamed, and its folder synced. So a file under its final name is whole,
+//! and survives a power cut once `install` has returned.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::{self, IoSlice, Write};
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use strew_wire::piece::PieceId;
+use strew_wire::{Fixed, random_u64};
+
+/// Ids start with their time, so this many digits make a folder for each 17 minutes, and folders sort as ids do.
+const PREFIX_DIGITS: usize = 7;
+const INCOMING: &str = "incoming";
+
+pub struct Files {
+    root: PathBuf,
+    /// Held while folders are made or removed, so that one is never used before it is durable.
+    layout: Mutex<()>,
+}
+
+/// A piece being written. Dropped, it leaves nothing.
+pub struct Incoming {
+    file: File,
+    path: Option<PathBuf>,
+}
+
+impl Files {
+    /// Opens the folder and clears what a crash left half written.
+    pub fn open(root: PathBuf) -> io::Result<Self> {
+        make_folder(&root)?;
+        let files = Self { root, layout: Mutex::default() };
+        for section in entries(&files.root)? {
+            entries(&section.join(INCOMING))?.iter().try_for_each(fs::remove_file)?;
+        }
+        Ok(files)
+    }
+
+    pub fn path(&self, piece: PieceId) -> PathBuf {
+        let name = piece.to_string();
+        self.root.join(piece.section.to_string()).join(&name[..PREFIX_DIGITS]).join(name)
+    }
+
+    /// Starts a file within the piece's section, which may be a file system of its own.
+    pub fn create(&self, piece: PieceId) -> io::Result<Incoming> {
+        let folder = self.root.join(piece.section.to_string()).join(INCOMING);
+        self.ensure(&folder)?;
+        let path = folder.join(format!("{:016x}", random_u64()));
+        Ok(Incoming { file: File::create_new(&path)?, path: Some(path) })
+    }
+
+    /// Makes the piece durable under its name, and says how long the file that it replaced was.
+    pub fn install(&self, mut incoming: Incoming, piece: PieceId) -> io::Result<u64> {
+        incoming.file.sync_data()?;
+        let path = self.path(piece);
+        let (folder, replaced) = (path.parent().unwrap_or(&self.root), fs::metadata(&path).map_or(0, |old| old.len()));
+        {
+            let _layout = self.layout.lock();
+            make_folder(folder)?;
+            incoming.path.iter().try_for_each(|staged| fs::rename(staged, &path))?;
+            incoming.path = None;
+        }
+        File::open(folder)?.sync_all()?;
+        Ok(replaced)
+    }
+
+    /// Removes a piece if it is here, and says how long it was.
+    pub fn remove(&self, piece: PieceId) -> io::Result<u64> {
+        let path = self.path(piece);
+        let len = match fs::metadata(&path) {
+            Err(error) if is_absent(&error) => return Ok(0),
+            other => other?.len(),
+        };
+        fs::remove_file(&path)?;
+        let _layout = self.layout.lock();
+        let _still_has_pieces = path.parent().map(fs::remove_dir);
+        Ok(len)
+    }
+
+    /// The first `limit` pieces after `after`, in order.
+    pub fn list(&self, after: PieceId, limit: usize) -> io::Result<Vec<PieceId>> {
+        let (sections, start) = (entries(&self.root)?, after.to_string());
+        let mut prefixes = BTreeSet::new();
+        for section in &sections {
+            let names =
+                entries(section)?.into_iter().filter_map(|folder| Some(folder.file_name()?.to_str()?.to_owned()));
+            prefixes
+                .extend(names.filter(|name| name.len() == PREFIX_DIGITS && name.as_str() >= &start[..PREFIX_DIGITS]));
+        }
+        let mut pieces = Vec::new();
+        for prefix in prefixes {
+            if pieces.len() >= limit {
+                break;
+            }
+            for section in &sections {
+                let here = entries(&section.join(&prefix))?.into_iter();
+                pieces.extend(
+                    here.filter_map(|path| piece_at(&path).filter(|&piece| piece > after && self.path(piece) == path)),
+                );
+            }
+        }
+        pieces.sort_unstable();
+        pieces.truncate(limit);
+        Ok(pieces)
+    }
+
+    pub fn total_bytes(&self) -> io::Result<u64> {
+        let mut total = 0;
+        for section in entries(&self.root)? {
+            for folder in entries(&section)? {
+                total += entries(&folder)?
+                    .iter()
+                    .filter_map(|path| fs::metadata(path).ok())
+                    .map(|file| file.len())
+                    .sum::<u64>();
+            }
+        }
+        Ok(total)
+    }
+
+    fn ensure(&self, folder: &Path) -> io::Result<()> {
+        let _layout = self.layout.lock();
+        make_folder(folder)
+    }
+}
+
+impl Incoming {
+    pub fn append(&mut self, chunks: &[Bytes]) -> io::Result<()> {
+        let mut slices: Vec<IoSlice<'_>> = chunks.iter().map(|chunk| IoSlice::new(chunk)).collect();
+        let mut rest = slices.as_mut_slice();
+        while !rest.is_empty() {
+            match self.file.write_vectored(rest) {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(written) => IoSlice::advance_slices(&mut rest, written),
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Incoming {
+    fn drop(&mut self) {
+        let _cleared_at_next_start = self.path.as_ref().map(fs::remove_file);
+    }
+}
+
+pub fn is_absent(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
+}
+
+fn piece_at(path: &Path) -> Option<PieceId> {
+    PieceId::from_bytes(&path.file_name()?.to_str()?.parse::<Fixed<23>>().ok()?.0)
+}
+
+/// A folder's entries. One that is gone or lies on a bad region has none, so that the rest of the disk still serves.
+fn entries(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    match fs::read_dir(folder).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect()) {
+        Err(error)
+            if is_absent(&error) || is_media_fault(&error) || error.kind() == io::ErrorKind::PermissionDenied =>
+        {
+            Ok(Vec::new())
+        }
+        listed => listed,
+    }
+}
+
+/// Whether the disk itself failed, as opposed to this process running short of something.
+pub fn is_media_fault(error: &io::Error) -> bool {
+    use rustix::io::Errno;
+    error.kind() == io::ErrorKind::UnexpectedEof
+        || matches!(Errno::from_io_error(error), Some(Errno::IO | Errno::BADMSG))
+}
+
+/// Makes a folder and its parents, each durably.
+pub fn make_folder(folder: &Path) -> io::Result<()> {
+    if folder.is_dir() {
+        return Ok(());
+    }
+    let parent = folder.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    make_folder(parent)?;
+    fs::create_dir(folder)?;
+    File::open(parent)?.sync_all()
+}

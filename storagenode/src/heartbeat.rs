@@ -1,0 +1,166 @@
+//! Reports to the control node, and carries out its orders. A node deletes nothing that it was not told to.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use strew_wire::control::{ControlClient, Inventory, NodeBeat, NodeOrders, PIECES_PER_BEAT};
+use strew_wire::metrics::{self, IntGauge};
+use strew_wire::node::Position;
+use strew_wire::piece::PieceId;
+use strew_wire::{Result, VERSION};
+use tokio::task::JoinHandle;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use crate::Node;
+use crate::disk::Disk;
+
+const BEAT_EVERY: Duration = Duration::from_secs(1);
+/// The pause while not yet accepted.
+const HURRY: Duration = Duration::from_millis(200);
+/// An inventory is followed by a rest this many times as long, so a large disk costs the catalogue no more.
+const INVENTORY_REST: u32 = 10;
+
+static USED: LazyLock<IntGauge> =
+    LazyLock::new(|| metrics::gauge("strew_node_used_bytes", "Bytes that this node stores."));
+static FREE: LazyLock<IntGauge> =
+    LazyLock::new(|| metrics::gauge("strew_node_free_bytes", "Bytes that this node can still take."));
+static CAPACITY: LazyLock<IntGauge> =
+    LazyLock::new(|| metrics::gauge("strew_node_capacity_bytes", "The most that this node stores."));
+
+/// The work on the disk between reports. It runs beside the beats, so a slow disk does not look like a dead node.
+struct Chores {
+    floor: Position,
+    /// Where the inventory in progress has got to, and when it began.
+    cursor: Option<(PieceId, Instant)>,
+    next_inventory: Instant,
+    dropped: Vec<PieceId>,
+    inventory: Option<Inventory>,
+}
+
+impl Chores {
+    fn new() -> Self {
+        Self {
+            floor: Position::default(),
+            cursor: None,
+            next_inventory: Instant::now(),
+            dropped: Vec::new(),
+            inventory: None,
+        }
+    }
+
+    async fn carry_out(&mut self, node: &Node, disk: &Arc<Disk>, orders: NodeOrders) -> Result<()> {
+        let NodeOrders { head, journal_floor, drop, confirm, inventory_every_ms } = orders;
+        if !drop.is_empty() {
+            disk.remove(drop.clone()).await?;
+            self.dropped = drop;
+        }
+        if let Some(head) = head {
+            disk.append_journal(Vec::new(), head).await?;
+        }
+        if journal_floor != self.floor {
+            disk.trim_journal(journal_floor).await?;
+            self.floor = journal_floor;
+        }
+        if !confirm.is_empty() {
+            let missing: Vec<PieceId> =
+                disk.blocking(|disk| Ok(confirm.into_iter().filter(|&piece| !disk.holds(piece)).collect())).await?;
+            // There may be more than one answer can name.
+            if missing.len() > PIECES_PER_BEAT / 2 {
+                self.next_inventory = Instant::now() + 2 * BEAT_EVERY;
+            }
+            node.lost.lock().extend(missing);
+        }
+        if self.cursor.is_none() && Instant::now() >= self.next_inventory {
+            self.cursor = Some((PieceId::default(), Instant::now()));
+        }
+        if let Some((after, began)) = self.cursor {
+            let pieces = disk.blocking(move |disk| disk.list(after, PIECES_PER_BEAT)).await?;
+            self.cursor = pieces.last().filter(|_| pieces.len() == PIECES_PER_BEAT).map(|&last| (last, began));
+            self.next_inventory =
+                Instant::now() + Duration::from_millis(inventory_every_ms) + began.elapsed() * INVENTORY_REST;
+            self.inventory = Some(Inventory { after, pieces, last: self.cursor.is_none() });
+        }
+        Ok(())
+    }
+}
+
+pub async fn run(node: Arc<Node>, name: String, control: ControlClient, stop: CancellationToken) {
+    let (mut idle, mut busy) = (Some(Chores::new()), None::<JoinHandle<Chores>>);
+    let mut failing = false;
+    while !stop.is_cancelled() {
+        if let Some(finished) = busy.take_if(|chores| chores.is_finished()) {
+            idle = Some(finished.await.unwrap_or_else(|_| Chores::new()));
+        }
+        if let Err(error) = reopen_if_wiped(&node).await {
+            tracing::error!(%error, "cannot open the data folder");
+        }
+        let (disk, mut beat) = (node.disk(), report(&node, &name));
+        if let Some(chores) = &idle {
+            (beat.dropped, beat.inventory) = (chores.dropped.clone(), chores.inventory.clone());
+        }
+        let Some(answer) = stop.run_until_cancelled(control.try_call(&beat)).await else { break };
+        let mut pause = HURRY;
+        match answer {
+            Ok(orders) => {
+                failing = false;
+                node.registered.store(true, Relaxed);
+                node.moved_bytes.fetch_sub(beat.moved, Relaxed);
+                if orders.head.is_some() {
+                    node.lost.lock().retain(|piece| beat.lost.binary_search(piece).is_err());
+                    pause = if orders.drop.len() < PIECES_PER_BEAT { BEAT_EVERY } else { HURRY };
+                    if let Some(mut chores) = idle.take() {
+                        (chores.dropped, chores.inventory) = (Vec::new(), None);
+                        let node = node.clone();
+                        busy = Some(tokio::spawn(async move {
+                            if let Err(error) = chores.carry_out(&node, &disk, orders).await {
+                                tracing::warn!(%error, "cannot carry out the control node's orders");
+                            }
+                            chores
+                        }));
+                    }
+                }
+            }
+            Err(error) if !std::mem::replace(&mut failing, true) => tracing::warn!(%error, "heartbeat failed"),
+            Err(_) => {}
+        }
+        stop.run_until_cancelled(sleep(pause)).await;
+    }
+    let _best_effort = timeout(BEAT_EVERY, control.try_call(&NodeBeat { leaving: true, ..report(&node, &name) })).await;
+}
+
+async fn reopen_if_wiped(node: &Node) -> Result<()> {
+    if node.disk().is_wiped() {
+        tracing::error!("the data folder has been emptied; starting again as a new disk");
+        let disk = Disk::open(&node.args.data_dir, node.args.capacity.0).await?;
+        *node.disk.write() = disk;
+    }
+    Ok(())
+}
+
+fn report(node: &Node, name: &str) -> NodeBeat {
+    let (args, disk) = (&node.args, node.disk());
+    let beat = NodeBeat {
+        id: disk.id,
+        name: name.to_owned(),
+        address: args.advertise.clone(),
+        host: args.host.clone(),
+        zone: args.zone.clone(),
+        version: VERSION.to_owned(),
+        sections: args.sections,
+        capacity: args.capacity.0,
+        used: disk.used(),
+        free: disk.free(),
+        load: node.load.load(Relaxed),
+        moved: node.moved_bytes.load(Relaxed),
+        items_id: disk.items.id(),
+        head: disk.head(),
+        lost: node.lost.lock().iter().copied().take(PIECES_PER_BEAT).collect(),
+        ..NodeBeat::default()
+    };
+    for (gauge, bytes) in [(&USED, beat.used), (&FREE, beat.free), (&CAPACITY, beat.capacity)] {
+        gauge.set(bytes as i64);
+    }
+    beat
+}
