@@ -1,0 +1,105 @@
+//! What all of a handler's requests share.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use strew_coding::Code;
+use strew_model::Scheme;
+use strew_wire::control::{ControlClient, NodeInfo};
+use strew_wire::keys::MasterKey;
+use strew_wire::pki::{Identity, Role};
+use strew_wire::record::AccessKey;
+use strew_wire::rpc::{Peer, Peers};
+use strew_wire::tls::Tls;
+use strew_wire::{Kind, NodeId, Result};
+
+use crate::Args;
+use crate::budget::Budget;
+use crate::meter::Meter;
+use crate::pins::Pins;
+use crate::shun::Shunned;
+use crate::view::{Contact, View};
+use crate::write::PlanCache;
+
+pub struct Engine {
+    pub cluster: String,
+    pub master: MasterKey,
+    pub root_key: Arc<AccessKey>,
+    pub control: ControlClient,
+    pub peers: Peers,
+    pub contact: Contact,
+    pub pins: Pins,
+    pub meter: Meter,
+    pub shunned: Shunned,
+    pub plans: PlanCache,
+    /// For this handler's own clients.
+    pub client_budget: Budget,
+    /// For other handlers' writes. Were it shared with the clients', two full handlers could wait on each other.
+    pub relay_budget: Budget,
+    codes: Mutex<HashMap<Scheme, Arc<Code>>>,
+}
+
+impl Engine {
+    pub fn new(args: &Args, tls: Tls) -> Result<Self> {
+        let master = MasterKey::read(&args.master_key)?;
+        let root_key = AccessKey { id: master.root_key_id(), name: "root".into(), admin: true, ..AccessKey::default() };
+        Ok(Self {
+            cluster: tls.identity(&[Role::Handler])?.cluster,
+            master,
+            root_key: Arc::new(root_key),
+            control: ControlClient::new(tls.clone(), args.control.clone()),
+            peers: Peers::new(tls),
+            contact: Contact::new(&args.advertise, &args.url),
+            pins: Pins::default(),
+            meter: Meter::new(args.repair_rate.0),
+            shunned: Shunned::default(),
+            plans: PlanCache::default(),
+            client_budget: Budget::new(args.memory.0 / 2),
+            relay_budget: Budget::new(args.memory.0 / 2),
+            codes: Mutex::default(),
+        })
+    }
+
+    pub fn code(&self, scheme: Scheme) -> Result<Arc<Code>> {
+        if let Some(code) = self.codes.lock().get(&scheme) {
+            return Ok(code.clone());
+        }
+        let code = Arc::new(scheme.code().map_err(|error| Kind::Invalid.because(error))?);
+        self.codes.lock().insert(scheme, code.clone());
+        Ok(code)
+    }
+
+    /// A node that this handler may talk to: one of its own cluster, or of a cluster with no handler.
+    pub fn node<'a>(&self, view: &'a View, id: NodeId) -> Result<(&'a NodeInfo, Peer)> {
+        let node = view
+            .roster
+            .nodes
+            .get(&id)
+            .ok_or_else(|| Kind::Unavailable.because(format_args!("node {id} is not known")))?;
+        if node.cluster() != self.cluster && view.has_handler(node.cluster()) {
+            return Err(
+                Kind::Invalid.because(format_args!("{} is in another cluster than {}", node.name, self.cluster))
+            );
+        }
+        Ok((node, self.peers.get(&node.address, &node.identity.dns_name())))
+    }
+
+    /// One of a cluster's handlers, preferring those that have not just failed.
+    pub fn handler(&self, view: &View, cluster: &str) -> Result<Peer> {
+        let choice = view
+            .roster
+            .handlers_of(cluster)
+            .min_by_key(|handler| (self.shunned.handler(&handler.address), fastrand::u16(..)));
+        let handler = choice.ok_or_else(|| Kind::Unreachable.because(format_args!("{cluster} has no handler up")))?;
+        Ok(self.peers.get(&handler.address, &Identity::of(Role::Handler, cluster).dns_name()))
+    }
+
+    /// Whether data can be expected to reach a site now.
+    pub fn site_is_usable(&self, view: &View, site: usize) -> bool {
+        let site = &view.directory.topology.sites[site];
+        site.name == self.cluster
+            || !site.has_handler
+            || view.roster.handlers_of(&site.name).any(|handler| !self.shunned.handler(&handler.address))
+    }
+}

@@ -1,0 +1,199 @@
+//! Strew's own API, as a route beside S3 so that the same signatures guard it. See [`strew_wire::native`].
+
+mod objects;
+
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{Stream, StreamExt, TryStreamExt};
+use http::{Extensions, HeaderMap, HeaderValue, Method, Uri, header};
+use s3s::route::S3Route;
+use s3s::{Body, S3Request, S3Response, S3Result};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use strew_wire::bytes_in::{ByteStream, BytesIn};
+use strew_wire::control::{
+    Check, ConfigureBucket, CreateBucket, DeclareLost, Delete, DeleteBucket, DeleteKey, GetStatus, Grant, Invite, List,
+    ListKeys, ListVersions, Locate, Migrate, Nearest, PutKey, Recover, Setting,
+};
+use strew_wire::native::{Get, ListBuckets, MAX_JSON_BYTES, Put, QUERY_PREFIX, Stat};
+use strew_wire::record::Right;
+use strew_wire::rpc::Call;
+use strew_wire::{Kind, Result, serve};
+
+use crate::engine::Engine;
+use crate::write::CLIENT_IDLE;
+
+const LINGER: Duration = Duration::from_secs(2);
+
+pub struct Native(pub Arc<Engine>);
+
+/// The client's address, which the server puts among each request's extensions.
+#[derive(Clone, Copy)]
+pub struct Remote(pub SocketAddr);
+
+/// One signed request.
+struct Request {
+    engine: Arc<Engine>,
+    key_id: String,
+    body: BytesIn,
+    remote: Option<Remote>,
+}
+
+fn call_name(uri: &Uri) -> Option<&str> {
+    uri.query()?.split('&').find_map(|pair| pair.strip_prefix(QUERY_PREFIX))
+}
+
+#[async_trait::async_trait]
+impl S3Route for Native {
+    fn is_match(&self, method: &Method, uri: &Uri, _: &HeaderMap, _: &mut Extensions) -> bool {
+        method == Method::POST && uri.path() == "/" && call_name(uri).is_some()
+    }
+
+    async fn call(&self, request: S3Request<Body>) -> S3Result<S3Response<Body>> {
+        let S3Request { input, uri, extensions, credentials, .. } = request;
+        let broken = |error| Kind::IncompleteBody.because(format_args!("the request's body broke off: {error}"));
+        let request = Request {
+            engine: self.0.clone(),
+            key_id: credentials.map(|credentials| credentials.access_key).unwrap_or_default(),
+            body: BytesIn::new(Lingering(Some(input.map_err(broken).boxed())).boxed(), CLIENT_IDLE),
+            remote: extensions.get().copied(),
+        };
+        Ok(match Box::pin(request.answer(call_name(&uri).unwrap_or_default())).await {
+            Ok(response) => response,
+            Err(error) => S3Response { status: Some(error.kind.status()), ..json(&error) },
+        })
+    }
+}
+
+impl Request {
+    async fn answer(mut self, name: &str) -> Result<S3Response<Body>> {
+        let engine = self.engine.clone();
+        match name {
+            Put::NAME => Ok(json(&objects::put(self).await?)),
+            Get::NAME => objects::get(self).await.map(bytes),
+            Stat::NAME => Ok(json(&objects::stat(self).await?)),
+            List::NAME => self.pass_on(|call: &List| (Right::Read, &call.0.bucket)).await,
+            ListVersions::NAME => self.pass_on(|call: &ListVersions| (Right::Read, &call.page.bucket)).await,
+            Delete::NAME => self.pass_on(|call: &Delete| (Right::Write, &call.name.bucket)).await,
+            DeleteBucket::NAME => self.pass_on(|call: &DeleteBucket| (Right::Owner, &call.name)).await,
+            ListBuckets::NAME => Ok(json(&engine.buckets_of(&self.key_id).await?)),
+            CreateBucket::NAME => {
+                let call: CreateBucket = self.json().await?;
+                let key = engine.access_key(&self.key_id).await?;
+                if !key.admin && !key.create_buckets {
+                    return Err(Kind::Denied.because("this key may not make buckets"));
+                }
+                let owner = (!key.admin).then(|| key.id.clone());
+                Ok(json(&engine.control.call(&CreateBucket { owner, ..call }).await?))
+            }
+            ConfigureBucket::NAME => {
+                let call: ConfigureBucket = self.json().await?;
+                self.authorize(Right::Owner, &call.name).await?;
+                if matches!(call.setting, Setting::Quota { .. } | Setting::Policy(_)) {
+                    self.require_admin().await?;
+                }
+                let bucket = engine.control.call(&call).await?;
+                engine.refresh().await?;
+                Ok(json(&bucket))
+            }
+            Nearest::NAME => {
+                let address = self.remote.map(|remote| remote.0.ip().to_canonical().to_string());
+                let call = Nearest { address, ..self.json().await? };
+                if let Some(bucket) = &call.bucket {
+                    self.authorize(Right::Read, bucket).await?;
+                }
+                Ok(json(&engine.control.call(&call).await?))
+            }
+            GetStatus::NAME => self.administer::<GetStatus>().await,
+            PutKey::NAME => self.administer::<PutKey>().await,
+            Grant::NAME => self.administer::<Grant>().await,
+            DeleteKey::NAME => self.administer::<DeleteKey>().await,
+            ListKeys::NAME => self.administer::<ListKeys>().await,
+            Recover::NAME => self.administer::<Recover>().await,
+            Check::NAME => self.administer::<Check>().await,
+            Migrate::NAME => self.administer::<Migrate>().await,
+            DeclareLost::NAME => self.administer::<DeclareLost>().await,
+            Invite::NAME => self.administer::<Invite>().await,
+            Locate::NAME => self.administer::<Locate>().await,
+            _ => Err(Kind::Invalid.because(format_args!("Strew {} has no call named {name:?}", strew_wire::VERSION))),
+        }
+    }
+
+    /// Hands a call to the control node, if the key has the right that `needs` names on its bucket.
+    async fn pass_on<C: Call + Clone>(mut self, needs: fn(&C) -> (Right, &String)) -> Result<S3Response<Body>> {
+        let call: C = self.json().await?;
+        let (right, bucket) = needs(&call);
+        self.authorize(right, bucket).await?;
+        Ok(json(&self.engine.control.call(&call).await?))
+    }
+
+    async fn administer<C: Call>(mut self) -> Result<S3Response<Body>> {
+        self.require_admin().await?;
+        let call: C = self.json().await?;
+        Ok(json(&self.engine.control.call(&call).await?))
+    }
+
+    async fn authorize(&mut self, right: Right, bucket: &str) -> Result<Arc<strew_wire::record::Bucket>> {
+        self.engine.authorize(&self.key_id, right, bucket).await
+    }
+
+    async fn require_admin(&mut self) -> Result<()> {
+        let admin = self.engine.access_key(&self.key_id).await?.admin;
+        if admin { Ok(()) } else { Err(Kind::Denied.because("this needs an admin key")) }
+    }
+
+    async fn json<T: DeserializeOwned>(&mut self) -> Result<T> {
+        parse(&self.body.rest(MAX_JSON_BYTES).await?)
+    }
+
+    /// The JSON at the start of an upload.
+    async fn header<T: DeserializeOwned>(&mut self) -> Result<T> {
+        match self.body.u32().await? as usize {
+            len @ ..=MAX_JSON_BYTES => parse(&self.body.exactly(len).await?),
+            _ => Err(Kind::TooLarge.because(format_args!("a request has at most {MAX_JSON_BYTES} bytes of JSON"))),
+        }
+    }
+}
+
+fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    serde_json::from_slice(bytes).map_err(|error| Kind::Invalid.because(format_args!("malformed request: {error}")))
+}
+
+fn json(value: &impl Serialize) -> S3Response<Body> {
+    let mut response = S3Response::new(Body::from(serde_json::to_vec(value).expect("protocol types serialise")));
+    response.headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    response
+}
+
+fn bytes(stream: ByteStream) -> S3Response<Body> {
+    S3Response::new(Body::http_body_unsync(serve::streamed(stream)))
+}
+
+/// A body that is read on for a moment after it is dropped. Closing a connection with bytes unread would reset it,
+/// and the client would not get to see why its upload was refused.
+struct Lingering(Option<ByteStream>);
+
+impl Stream for Lingering {
+    type Item = Result<Bytes>;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let next = self.0.as_mut().map_or(Poll::Ready(None), |body| body.poll_next_unpin(cx));
+        if matches!(next, Poll::Ready(None | Some(Err(_)))) {
+            self.0 = None;
+        }
+        next
+    }
+}
+
+impl Drop for Lingering {
+    fn drop(&mut self) {
+        if let (Some(body), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current()) {
+            runtime.spawn(async { tokio::time::timeout(LINGER, body.try_for_each(async |_| Ok(()))).await });
+        }
+    }
+}

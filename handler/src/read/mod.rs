@@ -1,0 +1,128 @@
+//! The read path: from an object's extents to its bytes.
+
+mod fetch;
+mod run;
+mod sources;
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+pub use fetch::{fetch, serve_fetch};
+use futures::{StreamExt, TryStreamExt, stream};
+pub use sources::Sources;
+use strew_wire::bytes_in::{self, ByteStream};
+use strew_wire::control::{Found, GetSegments, Lookup, Name, SEGMENTS_PER_CALL};
+use strew_wire::extent::{self, ByteRange, Extent};
+use strew_wire::handler::Purpose;
+use strew_wire::record::{Object, Segment, VersionId};
+use strew_wire::{Id, Kind, Result};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::engine::Engine;
+use crate::pins::Pin;
+
+/// Runs of stripes that are open at once, so that the next is flowing before this one ends.
+const RUNS_IN_FLIGHT: usize = 3;
+
+/// One version, with its segments kept from the sweep for as long as this or a read of it lasts.
+pub struct Opened {
+    /// It may be a delete marker.
+    pub object: Object,
+    segments: Arc<Vec<Segment>>,
+    pin: Arc<Pin>,
+}
+
+impl Opened {
+    /// The object, unless it is a delete marker.
+    pub fn present(&self, name: &Name) -> Result<&Object> {
+        match self.object.delete_marker {
+            true => Err(Kind::NoSuchKey.because(format_args!("{:?} has been deleted", name.to_string()))),
+            false => Ok(&self.object),
+        }
+    }
+}
+
+impl Engine {
+    /// Looks a version up. Give the range if bytes will be read: that saves a round trip.
+    pub async fn open(&self, name: &Name, version: Option<VersionId>, range: Option<ByteRange>) -> Result<Opened> {
+        Ok(self.opened(self.control.batched(&Lookup { name: name.clone(), version, range }).await?))
+    }
+
+    pub fn opened(&self, Found { object, segments }: Found) -> Opened {
+        let pin = self.pins.hold(object.content.extents.iter().map(|extent| extent.segment));
+        Opened { object, segments: Arc::new(segments), pin: Arc::new(pin) }
+    }
+
+    /// A range of an object's bytes. The first have arrived when this returns, so most failures are errors here
+    /// rather than a body that breaks off.
+    pub async fn read(self: &Arc<Self>, opened: &Opened, range: Range<u64>) -> Result<ByteStream> {
+        let extents = extent::slice(&opened.object.content.extents, range.clone());
+        let Some(first) = extents.first() else { return Ok(stream::empty().boxed()) };
+        let first = self.segments(&opened.segments, &[*first]).await?.remove(0);
+        let runs = first.0.geometry().runs(first.1.offset..first.1.offset + first.1.len).len() + extents.len() - 1;
+        let columns = first.0.scheme.columns();
+        let streams = columns * runs.min(RUNS_IN_FLIGHT);
+        let memory = self.client_budget.reserve(streams, Some((range.end - range.start) / columns as u64)).await?;
+        let (engine, known) = (self.clone(), opened.segments.clone());
+        let bytes = if runs == 1 {
+            run::read(engine, first.0, first.1.offset..first.1.offset + first.1.len, Purpose::Read)
+        } else {
+            let located =
+                stream::iter(extents).chunks(SEGMENTS_PER_CALL).then(move |extents| {
+                    let (engine, known) = (engine.clone(), known.clone());
+                    async move {
+                        engine.segments(&known, &extents).await.map(|located| stream::iter(split(&engine, located)))
+                    }
+                });
+            let started = located.try_flatten().map_ok(|run| {
+                let priming = AbortOnDropHandle::new(tokio::spawn(primed(run)));
+                async { priming.await? }
+            });
+            started.try_buffered(RUNS_IN_FLIGHT).try_flatten().boxed()
+        };
+        let held = (memory, opened.pin.clone());
+        Ok(primed(bytes).await?.inspect(move |_| _ = &held).boxed())
+    }
+
+    /// A range of a segment that need not be in the catalogue, with every block proved.
+    pub fn read_back(self: &Arc<Self>, segment: Segment, bytes: Range<u64>) -> ByteStream {
+        run::read(self.clone(), Arc::new(segment), bytes, Purpose::Repair)
+    }
+
+    /// Each extent with its segment, from those `known` or else from the catalogue.
+    pub async fn segments(&self, known: &[Segment], extents: &[Extent]) -> Result<Vec<(Arc<Segment>, Extent)>> {
+        let mut ids = extent::segments(extents);
+        let mut found: HashMap<Id, Arc<Segment>> = known
+            .iter()
+            .filter(|segment| ids.contains(&segment.id))
+            .map(|segment| (segment.id, Arc::new(segment.clone())))
+            .collect();
+        ids.retain(|id| !found.contains_key(id));
+        for ids in ids.chunks(SEGMENTS_PER_CALL) {
+            let segments = self.control.call(&GetSegments { ids: ids.to_vec() }).await?;
+            found.extend(segments.into_iter().map(|segment| (segment.id, Arc::new(segment))));
+        }
+        let missing = || Kind::Internal.because("the catalogue left a segment out");
+        extents.iter().map(|extent| Ok((found.get(&extent.segment).ok_or_else(missing)?.clone(), *extent))).collect()
+    }
+}
+
+/// A reader, not yet started, for each run of each extent.
+fn split(engine: &Arc<Engine>, located: Vec<(Arc<Segment>, Extent)>) -> Vec<Result<ByteStream>> {
+    let mut readers = Vec::new();
+    for (segment, extent) in located {
+        for run in segment.geometry().runs(extent.offset..extent.offset + extent.len) {
+            readers.push(Ok(run::read(engine.clone(), segment.clone(), run.bytes, Purpose::Read)));
+        }
+    }
+    readers
+}
+
+/// The same stream, once its first chunk is in hand.
+async fn primed(mut bytes: ByteStream) -> Result<ByteStream> {
+    Ok(match bytes.try_next().await? {
+        Some(first) => bytes_in::once(first).chain(bytes).boxed(),
+        None => stream::empty().boxed(),
+    })
+}

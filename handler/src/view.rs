@@ -1,0 +1,170 @@
+//! The handler's picture of the store, and the heartbeat that keeps it fresh.
+//!
+//! Each beat waits at the control node until the directory changes, so a revoked key is known at once.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::RwLock;
+use strew_model::policy::Policy;
+use strew_wire::control::{Directory, HandlerBeat, Liveness, Roster};
+use strew_wire::record::{Bucket, PolicyId};
+use strew_wire::{Kind, NodeId, Result, VERSION, random_u64};
+use tokio::time::{Instant, sleep, sleep_until};
+use tokio_util::sync::CancellationToken;
+
+use crate::engine::Engine;
+
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+/// Bounds the load that requests with unknown keys or buckets can put on the control node.
+const REFRESH_GAP: Duration = Duration::from_millis(10);
+
+#[derive(Default)]
+pub struct View {
+    pub directory: Arc<Directory>,
+    pub roster: Arc<Roster>,
+    pub needs_recovery: Option<String>,
+}
+
+impl View {
+    pub fn has_handler(&self, cluster: &str) -> bool {
+        let topology = &self.directory.topology;
+        topology.index(cluster).is_none_or(|site| topology.sites[site].has_handler)
+    }
+
+    pub fn node_is_up(&self, node: NodeId) -> bool {
+        self.roster.nodes.get(&node).is_some_and(|node| node.liveness == Liveness::Up)
+    }
+
+    /// The revision that new writes to a bucket get.
+    pub fn policy_of(&self, bucket: &Bucket) -> Result<PolicyId> {
+        self.directory.policies.get(&bucket.policy).copied().ok_or_else(|| {
+            let missing = format!("there is no UploadPolicy named `{}`", bucket.policy);
+            let problem = self.directory.problems.get(&bucket.policy).unwrap_or(&missing);
+            Kind::Unavailable.because(format_args!("bucket {} cannot be written: {problem}", bucket.name))
+        })
+    }
+
+    pub fn revision(&self, id: PolicyId) -> Result<&Arc<Policy>> {
+        self.directory
+            .revisions
+            .get(&id)
+            .ok_or_else(|| Kind::Unavailable.because("the data's policy is not known here yet"))
+    }
+}
+
+pub struct Contact {
+    introduction: HandlerBeat,
+    view: RwLock<Arc<View>>,
+    /// When the last successful refresh began.
+    refreshed: tokio::sync::Mutex<Instant>,
+    stopping: CancellationToken,
+}
+
+impl Contact {
+    pub fn new(address: &str, url: &str) -> Self {
+        let introduction = HandlerBeat {
+            instance: random_u64(),
+            address: address.to_owned(),
+            url: url.to_owned(),
+            version: VERSION.to_owned(),
+            ..HandlerBeat::default()
+        };
+        let refreshed = tokio::sync::Mutex::new(Instant::now());
+        Self { introduction, view: RwLock::default(), refreshed, stopping: CancellationToken::new() }
+    }
+}
+
+impl Engine {
+    pub fn view(&self) -> Arc<View> {
+        self.contact.view.read().clone()
+    }
+
+    pub fn is_briefed(&self) -> bool {
+        self.view().directory.version != 0
+    }
+
+    /// A view that is at least as new as this call.
+    pub async fn refresh(&self) -> Result<Arc<View>> {
+        let asked = Instant::now();
+        let refresh = async {
+            let mut refreshed = self.contact.refreshed.lock().await;
+            if *refreshed < asked {
+                sleep_until(*refreshed + REFRESH_GAP).await;
+                let (began, beat) = (Instant::now(), self.beat());
+                self.adopt(&beat, self.control.call(&beat).await?);
+                *refreshed = began;
+            }
+            Ok(self.view())
+        };
+        let refreshed = tokio::time::timeout(Duration::from_secs(25), refresh).await;
+        refreshed.unwrap_or_else(|_| Err(Kind::Unavailable.because("no control node answers")))
+    }
+
+    /// Finds something in the view, looking again in a fresh one before giving up: it may be new.
+    pub async fn known<T>(&self, find: impl Fn(&Arc<View>) -> Result<T>) -> Result<T> {
+        match find(&self.view()) {
+            Ok(found) => Ok(found),
+            Err(_) => find(&self.refresh().await?),
+        }
+    }
+
+    /// A view that knows all of `nodes`, if the control node does.
+    pub async fn view_of(&self, mut nodes: impl Iterator<Item = NodeId>) -> Arc<View> {
+        let view = self.view();
+        if nodes.all(|node| view.roster.nodes.contains_key(&node)) {
+            view
+        } else {
+            self.refresh().await.unwrap_or(view)
+        }
+    }
+
+    pub async fn keep_in_touch(self: Arc<Self>, stopping: CancellationToken, drained: CancellationToken) {
+        let beating = async {
+            let mut failing = false;
+            loop {
+                let was_failing = std::mem::replace(&mut failing, false);
+                if let Err(error) = self.report(true).await {
+                    if !was_failing {
+                        tracing::warn!(%error, "heartbeat failed");
+                    }
+                    failing = true;
+                    sleep(RETRY_PAUSE).await;
+                }
+            }
+        };
+        let farewell = async {
+            stopping.cancelled().await;
+            self.contact.stopping.cancel();
+            let _best_effort = self.control.try_call(&self.beat()).await;
+            drained.cancelled().await;
+        };
+        tokio::select! {
+            () = beating => {}
+            () = farewell => {}
+        }
+        let _best_effort = tokio::time::timeout(Duration::from_secs(1), self.report(false)).await;
+    }
+
+    async fn report(&self, wait: bool) -> Result<()> {
+        let beat = HandlerBeat { wait, pins: Some(self.pins.all()), traffic: self.meter.take(), ..self.beat() };
+        let briefing = self.control.try_call(&beat).await.inspect_err(|_| self.meter.put_back(&beat.traffic))?;
+        self.adopt(&beat, briefing);
+        Ok(())
+    }
+
+    fn beat(&self) -> HandlerBeat {
+        let (directory, leaving) = (self.view().directory.version, self.contact.stopping.is_cancelled());
+        HandlerBeat { directory, leaving, ..self.contact.introduction.clone() }
+    }
+
+    fn adopt(&self, beat: &HandlerBeat, briefing: strew_wire::control::Briefing) {
+        let mut view = self.contact.view.write();
+        // Of two answers that cross, the one with the later directory wins.
+        let current = view.directory.version;
+        let directory = briefing.directory.filter(|new| beat.directory == current || new.version > current);
+        let directory = directory.unwrap_or_else(|| view.directory.clone());
+        self.meter.declare_links(&self.cluster, &directory);
+        *view = Arc::new(View { directory, roster: briefing.roster, needs_recovery: briefing.needs_recovery });
+    }
+}

@@ -1,0 +1,121 @@
+//! Decides one segment's nodes and links from the view, so that a write needs no round trip before it starts.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use strew_model::placement::{Candidate, Slot, narrowed, place, rows_and_sites};
+use strew_model::policy::{Policy, words};
+use strew_model::spec::WhenDegraded;
+use strew_model::topology::SiteIndex;
+use strew_model::write::{Hop, plan_write};
+use strew_model::{RowIndex, Scheme};
+use strew_wire::handler::Target;
+use strew_wire::record::{PolicyId, Stamp};
+use strew_wire::{Error, Kind, Result, random_u64};
+
+use super::Job;
+use crate::view::View;
+
+const MAX_CACHED_PLANS: usize = 1024;
+
+/// The directory's version, the policy, the code, the rows' sites, and the sites that are up.
+type Layout = (Stamp, PolicyId, Scheme, Vec<(RowIndex, SiteIndex)>, Vec<bool>);
+
+#[derive(Default)]
+pub struct PlanCache(Mutex<HashMap<Layout, Arc<Hop>>>);
+
+/// How well a set of pieces meets a policy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Grade {
+    Refused,
+    Degraded,
+    Whole,
+}
+
+pub fn grade(policy: &Policy, scheme: Scheme, placed: &[(RowIndex, SiteIndex)]) -> Grade {
+    let is_enough = || policy.spec.when_degraded == WhenDegraded::Write || scheme.survives(placed, policy.tolerance);
+    if policy.is_met_by(scheme, placed) {
+        Grade::Whole
+    } else if scheme.margin_after(placed, 0) >= Some(1) && is_enough() {
+        Grade::Degraded
+    } else {
+        Grade::Refused
+    }
+}
+
+pub struct Placement {
+    pub scheme: Scheme,
+    pub tree: Arc<Hop>,
+    pub targets: Vec<Target>,
+    pub grade: Grade,
+}
+
+impl Job {
+    /// Places a segment of up to `len` bytes. Peers that have just failed are used only if it cannot do without.
+    pub(super) async fn place(&self, len: u64) -> Result<Placement> {
+        self.engine.known(|view| self.place_in(view, len, true).or_else(|_| self.place_in(view, len, false))).await
+    }
+
+    pub(super) fn place_in(&self, view: &View, len: u64, wary: bool) -> Result<Placement> {
+        let (engine, policy, topology) = (&self.engine, &*self.policy, &view.directory.topology);
+        let entry = policy.entry(topology, &engine.cluster).map_err(|problem| Kind::Denied.because(problem))?;
+        let is_up = |site| {
+            if wary {
+                engine.site_is_usable(view, site)
+            } else {
+                site == entry || view.roster.site_is_up(topology, site)
+            }
+        };
+        let up: Vec<bool> = (0..topology.sites.len()).map(is_up).collect();
+        let routes = policy.routes(topology, |site| up[site]);
+        let sites = routes.nearest_first(entry);
+        let nodes = view.roster.nodes.values().filter(|node| !(wary && engine.shunned.node(node.id)));
+        let piece_len = len / self.scheme.columns() as u64;
+        let nodes: Vec<Candidate<'_>> = nodes.filter_map(|node| node.candidate(topology, piece_len)).collect();
+        let attempt = |scheme: Scheme| {
+            let slots = place(policy, scheme, &sites, &nodes, &[], &mut fastrand::Rng::new());
+            (grade(policy, scheme, &rows_and_sites(&slots)), scheme, slots)
+        };
+        let (mut grade, mut scheme, mut slots) = attempt(self.scheme);
+        let usable = slots.len();
+        if grade == Grade::Refused
+            && policy.spec.when_degraded == WhenDegraded::Write
+            && let Some(narrow) = narrowed(self.scheme, usable)
+        {
+            (grade, scheme, slots) = attempt(narrow);
+        }
+        if grade == Grade::Refused {
+            return Err(self.refusal(format_args!("only {usable} of the nodes that it needs are up and have room")));
+        }
+        let layout = (view.directory.version, self.revision, scheme, rows_and_sites(&slots), up);
+        let cached = engine.plans.0.lock().get(&layout).cloned();
+        let tree = match cached {
+            Some(tree) => tree,
+            None => {
+                let code = engine.code(scheme)?;
+                let tree = plan_write(topology, &routes, entry, (scheme, &code), &layout.3, policy.spec.forwarding);
+                let tree = Arc::new(tree.ok_or_else(|| self.refusal("a cluster cannot be reached"))?);
+                let mut plans = engine.plans.0.lock();
+                if plans.len() >= MAX_CACHED_PLANS {
+                    plans.clear();
+                }
+                plans.insert(layout, tree.clone());
+                tree
+            }
+        };
+        let attempt = random_u64() as u32;
+        let target = |slot: &Slot| Target { row: slot.row, node: slot.node, section: slot.section, attempt };
+        Ok(Placement { scheme, tree, targets: slots.iter().map(target).collect(), grade })
+    }
+
+    pub(super) fn refusal(&self, why: impl std::fmt::Display) -> Error {
+        let needs = match self.policy.spec.when_degraded {
+            WhenDegraded::Write => "one more node loss".to_owned(),
+            WhenDegraded::Refuse => words(self.policy.tolerance),
+        };
+        let (name, scheme) = (&self.policy.name, self.scheme);
+        Kind::Unavailable
+            .because(format_args!("a write under policy {name} ({scheme}) would not survive {needs}: {why}"))
+    }
+}
