@@ -1,1 +1,83 @@
-//! The Rust client for Strew, with encryption.
+//! The Rust client for Strew.
+//!
+//! ```no_run
+//! use strew_client::{Client, Config, GetOptions, Name, PutOptions, Source};
+//!
+//! # async fn example() -> strew_client::Result<()> {
+//! let client = Client::new(Config::new("http://127.0.0.1:9000", "ACCESS_KEY", "SECRET_KEY"))?;
+//! let name = Name::new("photos", "2026/sea.jpg");
+//! client.put(&name, Source::file("sea.jpg"), PutOptions::default()).await?;
+//! let bytes = client.get(&name, GetOptions::default()).await?.bytes().await?;
+//! # Ok(()) }
+//! ```
+//!
+//! With an [`Identity`] in its [`Config`], a client encrypts what it stores, and no server can read it.
+
+mod buckets;
+mod decrypt;
+mod download;
+mod envelope;
+mod identity;
+mod transport;
+mod upload;
+
+use std::sync::Arc;
+
+pub use download::{Download, GetOptions};
+pub use envelope::plain_size;
+pub use identity::Identity;
+pub use strew_wire::control::{Condition, Entry, Name};
+pub use strew_wire::extent::ByteRange;
+pub use strew_wire::{Error, Kind, Result};
+pub use upload::{Progress, PutOptions, Source};
+
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Config {
+    /// Handlers' URLs. The first that answers is used.
+    pub endpoints: Vec<String>,
+    pub access_key: String,
+    pub secret_key: String,
+    /// Encrypts what is stored, and decrypts what is fetched.
+    pub identity: Option<Identity>,
+    /// Authorities to trust for HTTPS in place of the system's, in PEM.
+    pub ca_bundle: Option<String>,
+    /// How often a request is tried, if it is safe to try it again.
+    pub attempts: u32,
+}
+
+impl Config {
+    pub fn new(endpoint: &str, access_key: &str, secret_key: &str) -> Self {
+        Self {
+            endpoints: vec![endpoint.to_owned()],
+            access_key: access_key.to_owned(),
+            secret_key: secret_key.to_owned(),
+            identity: None,
+            ca_bundle: None,
+            attempts: 4,
+        }
+    }
+}
+
+/// A connection to a store. Clones share their connections.
+#[derive(Clone)]
+pub struct Client {
+    transport: Arc<transport::Transport>,
+    identity: Option<Identity>,
+}
+
+impl Client {
+    pub fn new(config: Config) -> Result<Self> {
+        Ok(Self { transport: Arc::new(transport::Transport::new(&config)?), identity: config.identity })
+    }
+
+    /// The same connection with another identity, or with none.
+    pub fn with_identity(&self, identity: Option<Identity>) -> Self {
+        Self { transport: self.transport.clone(), identity }
+    }
+
+    /// Makes any call of the handler's own API that carries no object bytes. See [`strew_wire::native`].
+    pub async fn call<C: strew_wire::rpc::Call>(&self, call: &C) -> Result<C::Reply> {
+        self.transport.call(call).await
+    }
+}

@@ -1,0 +1,139 @@
+//! Decrypts a range of an object, fetching only the age chunks that it touches.
+
+use std::io::{self, Read, Seek, SeekFrom};
+use std::ops::Range;
+
+use bytes::{Buf, Bytes};
+use futures::{StreamExt, stream};
+use strew_wire::bytes_in::ByteStream;
+use strew_wire::record::Envelope;
+use strew_wire::{Error, Kind, Result};
+use tokio::runtime::Handle;
+use tokio::sync::mpsc;
+
+use crate::download::Remote;
+use crate::envelope::{CHUNK_BYTES, Layer, SEALED_CHUNK_BYTES, layers, visible};
+use crate::identity::Key;
+
+/// A stream of stored bytes, and the offset that it has reached.
+type Flow = (u64, ByteStream);
+
+/// `first` is a stream that is already open, to use if it is where reading begins.
+pub(crate) fn stream(
+    remote: Remote,
+    first: Flow,
+    identity: Key,
+    envelope: &Envelope,
+    stored_size: u64,
+    range: Range<u64>,
+) -> Result<ByteStream> {
+    let parts = visible(&layers(envelope, stored_size), range)?;
+    let (chunks, mut queue) = mpsc::channel(8);
+    let mut stored = Stored {
+        remote,
+        runtime: Handle::current(),
+        flow: Some(first),
+        chunk: Bytes::new(),
+        at: 0,
+        file: 0..0,
+        stops: Vec::new(),
+    };
+    // age reads and seeks by blocking.
+    std::thread::spawn(move || {
+        let _runtime = stored.runtime.clone().enter();
+        let result =
+            parts.into_iter().try_for_each(|(layer, range)| decrypt(&mut stored, &identity, &layer, range, &chunks));
+        let _receiver_may_be_gone = chunks.blocking_send(result.map(|()| None));
+    });
+    let died = || Some(Err(Kind::Internal.because("decryption stopped")));
+    Ok(stream::poll_fn(move |cx| queue.poll_recv(cx).map(|next| next.map_or_else(died, Result::transpose))).boxed())
+}
+
+fn decrypt(
+    stored: &mut Stored,
+    identity: &Key,
+    layer: &Layer,
+    range: Range<u64>,
+    chunks: &mpsc::Sender<Result<Option<Bytes>>>,
+) -> Result<()> {
+    let (skip, mut left) = (range.start - layer.plain.start, range.end - range.start);
+    let body = layer.stored.start + layer.header_len;
+    stored.stops = vec![body + (skip + left).div_ceil(CHUNK_BYTES) * SEALED_CHUNK_BYTES];
+    stored.stops.extend((skip > 0).then_some(body));
+    stored.file = layer.stored.clone();
+    stored.rewind().map_err(fault)?;
+    let opened = age::Decryptor::new(stored).and_then(|file| file.decrypt(std::iter::once(identity.identity())));
+    let mut plain = opened.map_err(|error| match error {
+        age::DecryptError::Io(error) => fault(error),
+        other => fault(io::Error::other(other)),
+    })?;
+    if skip > 0 {
+        plain.seek(SeekFrom::Start(skip)).map_err(fault)?;
+    }
+    while left > 0 {
+        let mut chunk = vec![0; left.min(4 * CHUNK_BYTES) as usize];
+        plain.read_exact(&mut chunk).map_err(fault)?;
+        left -= chunk.len() as u64;
+        chunks.blocking_send(Ok(Some(chunk.into()))).map_err(|_| Kind::Internal.because("the download was dropped"))?;
+    }
+    Ok(())
+}
+
+fn fault(error: io::Error) -> Error {
+    error
+        .downcast::<Error>()
+        .unwrap_or_else(|error| Kind::Damaged.because(format_args!("the object does not decrypt: {error}")))
+}
+
+/// One age file among an object's stored bytes, as something that can be read and sought.
+struct Stored {
+    remote: Remote,
+    runtime: Handle,
+    flow: Option<Flow>,
+    /// The bytes from `at` that have been fetched.
+    chunk: Bytes,
+    at: u64,
+    file: Range<u64>,
+    /// Where reading is expected to stop, so that a request asks for no more than is needed.
+    stops: Vec<u64>,
+}
+
+impl Read for Stored {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let wanted = (buffer.len() as u64).min(self.file.end.saturating_sub(self.at)) as usize;
+        while wanted > 0 && self.chunk.is_empty() {
+            let mut flow = self.flow.take().filter(|(reached, _)| *reached == self.at).map_or_else(
+                || {
+                    let end = self.stops.iter().copied().filter(|&stop| stop > self.at).fold(self.file.end, u64::min);
+                    self.remote.resuming(self.at..end, None)
+                },
+                |(_, flow)| flow,
+            );
+            if let Some(chunk) = self.runtime.block_on(flow.next()) {
+                self.chunk = chunk.map_err(io::Error::other)?;
+                self.flow = Some((self.at + self.chunk.len() as u64, flow));
+            }
+        }
+        let len = wanted.min(self.chunk.len());
+        self.chunk.copy_to_slice(&mut buffer[..len]);
+        self.at += len as u64;
+        Ok(len)
+    }
+}
+
+impl Seek for Stored {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        let target = match to {
+            SeekFrom::Start(offset) => self.file.start.checked_add(offset),
+            SeekFrom::End(offset) => self.file.end.checked_add_signed(offset),
+            SeekFrom::Current(offset) => self.at.checked_add_signed(offset),
+        };
+        let target = target.filter(|&target| target >= self.file.start).ok_or(io::ErrorKind::InvalidInput)?;
+        match target.checked_sub(self.at).filter(|&ahead| ahead <= self.chunk.len() as u64) {
+            Some(ahead) => self.chunk.advance(ahead as usize),
+            None => self.chunk.clear(),
+        }
+        self.at = target;
+        Ok(target - self.file.start)
+    }
+}

@@ -1,0 +1,162 @@
+//! Fetches an object's bytes. A download that breaks off resumes, from the same version or not at all.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::Bytes;
+use crc_fast::{CrcAlgorithm, Digest};
+use futures::{StreamExt, TryStreamExt, stream};
+use strew_wire::bytes_in::{ByteStream, BytesIn};
+use strew_wire::native::{Description, Get, MAX_JSON_BYTES, Opened, Stat};
+use strew_wire::record::{Envelope, Object, VersionId};
+use strew_wire::{Kind, Result};
+
+use crate::identity::Key;
+use crate::transport::from_json;
+use crate::{ByteRange, Client, Name, decrypt, plain_size};
+
+const IDLE: Duration = Duration::from_secs(90);
+/// Resumptions in a row that bring no bytes.
+const MAX_STALLS: u32 = 3;
+
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct GetOptions {
+    pub version: Option<VersionId>,
+    /// In bytes of the plaintext.
+    pub range: ByteRange,
+}
+
+/// An object that has been found and, if it is encrypted, unlocked.
+#[non_exhaustive]
+pub struct Download {
+    pub object: Object,
+    /// The bytes of the plaintext that `stream` gives.
+    pub range: Range<u64>,
+    /// It ends in an error rather than give wrong or too few bytes.
+    pub stream: ByteStream,
+}
+
+impl Download {
+    pub async fn bytes(self) -> Result<Vec<u8>> {
+        self.stream
+            .try_fold(Vec::new(), async |mut all, chunk| {
+                all.extend_from_slice(&chunk);
+                Ok(all)
+            })
+            .await
+    }
+}
+
+/// The stored bytes of one version.
+#[derive(Clone)]
+pub(crate) struct Remote {
+    client: Client,
+    get: Get,
+}
+
+impl Client {
+    pub async fn get(&self, name: &Name, options: GetOptions) -> Result<Download> {
+        let get = Get { name: name.clone(), version: options.version, range: options.range, ..Get::default() };
+        let unlock = |envelope: &Envelope| match &self.identity {
+            Some(identity) => identity.unwrap(&envelope.identity),
+            None => Err(Kind::Denied.because("it is encrypted, and no identity is configured")),
+        };
+        self.download(get, unlock).await.map_err(|error| {
+            if error.kind == Kind::Denied { error.about(format_args!("cannot read {name}")) } else { error }
+        })
+    }
+
+    pub(crate) async fn download(&self, get: Get, unlock: impl Fn(&Envelope) -> Result<Key>) -> Result<Download> {
+        let (Opened { object, range: sent }, body) = self.open(&get).await?;
+        let size = plain_size(object.content.envelope.as_ref(), object.content.size);
+        let range = get
+            .range
+            .within(size)
+            .ok_or_else(|| Kind::InvalidRange.because(format_args!("the object has only {size} bytes")))?;
+        let remote = Remote { client: self.clone(), get: Get { if_stamp: Some(object.stamp), ..get } };
+        let first = remote.resuming(sent.clone(), Some(body));
+        let stream = match &object.content.envelope {
+            Some(envelope) => decrypt::stream(
+                remote,
+                (sent.start, first),
+                unlock(envelope)?,
+                envelope,
+                object.content.size,
+                range.clone(),
+            )?,
+            None if range == (0..size) => verified(first, object.content.crc64),
+            None => first,
+        };
+        Ok(Download { object, range, stream })
+    }
+
+    /// Describes a version, and where its pieces are if `pieces`.
+    pub async fn stat(&self, name: &Name, version: Option<VersionId>, pieces: bool) -> Result<Description> {
+        self.call(&Stat { name: name.clone(), version, pieces }).await
+    }
+
+    async fn open(&self, get: &Get) -> Result<(Opened, BytesIn)> {
+        let attempt = || async {
+            let broken =
+                |error: reqwest::Error| Kind::Unavailable.caused("the download broke off", &error.without_url());
+            let mut body =
+                BytesIn::new(self.transport.request(get).await?.bytes_stream().map_err(broken).boxed(), IDLE);
+            let len = body.u32().await? as usize;
+            Ok((from_json(&body.exactly(len.min(MAX_JSON_BYTES)).await?)?, body))
+        };
+        self.transport.retrying(|| true, attempt).await
+    }
+}
+
+impl Remote {
+    /// A range of the stored bytes, going on from `body` if one is open at its start.
+    pub fn resuming(&self, range: Range<u64>, body: Option<BytesIn>) -> ByteStream {
+        let chunks = stream::try_unfold((self.clone(), range, body), async |(remote, mut left, mut open)| {
+            let mut stalls = 0;
+            while !left.is_empty() {
+                let mut body = match open.take() {
+                    Some(body) => body,
+                    None => {
+                        remote.client.open(&Get { range: ByteRange::of(left.clone()), ..remote.get.clone() }).await?.1
+                    }
+                };
+                match body.some(usize::try_from(left.end - left.start).unwrap_or(usize::MAX)).await {
+                    Ok(chunk) if !chunk.is_empty() => {
+                        left.start += chunk.len() as u64;
+                        return Ok(Some((chunk, (remote, left, Some(body)))));
+                    }
+                    ended if stalls == MAX_STALLS => {
+                        return Err(ended
+                            .err()
+                            .unwrap_or_else(|| Kind::Unavailable.because("the download ended early")));
+                    }
+                    _ => stalls += 1,
+                }
+            }
+            // Seeing the end lets the connection be used again.
+            if let Some(body) = &mut open {
+                let _complete_either_way = body.is_empty().await;
+            }
+            Ok(None)
+        });
+        chunks.boxed()
+    }
+}
+
+/// Guards the last link, which may have no TLS.
+fn verified(bytes: ByteStream, expected: u64) -> ByteStream {
+    let chunks =
+        stream::try_unfold((bytes, Digest::new(CrcAlgorithm::Crc64Nvme)), move |(mut bytes, mut crc)| async move {
+            let chunk: Option<Bytes> = bytes.try_next().await?;
+            match chunk {
+                Some(chunk) => {
+                    crc.update(&chunk);
+                    Ok(Some((chunk, (bytes, crc))))
+                }
+                None if crc.finalize() == expected => Ok(None),
+                None => Err(Kind::BadDigest.because("the bytes that arrived do not have the object's CRC")),
+            }
+        });
+    chunks.boxed()
+}

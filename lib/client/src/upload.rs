@@ -1,0 +1,204 @@
+//! Sends an object's bytes: read, encrypted and checksummed on a thread of their own, in one pass.
+
+use std::cell::RefCell;
+use std::io::{Read, Write};
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::sync::{Arc, Mutex, OnceLock};
+
+use bytes::{Buf, Bytes};
+use crc_fast::{CrcAlgorithm, Digest};
+use futures::{StreamExt, stream};
+use strew_wire::native::{Put, Stored};
+use strew_wire::record::{AgeFile, Envelope, Metadata, check_key};
+use strew_wire::rpc::Call;
+use strew_wire::{Error, Kind, Result};
+use tokio::sync::mpsc;
+
+use crate::identity::Key;
+use crate::transport::to_json;
+use crate::{Client, Condition, Name};
+
+const CHUNK_BYTES: usize = 256 << 10;
+
+/// Is told how many bytes of the source have been read, in all. A retry starts again from zero.
+pub type Progress = Arc<dyn Fn(u64) + Send + Sync>;
+
+/// Where an upload's bytes come from.
+#[derive(Clone)]
+pub struct Source(Origin);
+
+#[derive(Clone)]
+enum Origin {
+    File(PathBuf),
+    Bytes(Bytes),
+    Once(Arc<Mutex<Option<Box<dyn Read + Send>>>>),
+}
+
+impl Source {
+    /// A regular file, which is read again if the upload is retried.
+    pub fn file(path: impl Into<PathBuf>) -> Self {
+        Self(Origin::File(path.into()))
+    }
+
+    pub fn bytes(bytes: impl Into<Bytes>) -> Self {
+        Self(Origin::Bytes(bytes.into()))
+    }
+
+    /// Anything that can be read once. The upload is not retried after reading has begun.
+    pub fn reader(reader: impl Read + Send + 'static) -> Self {
+        Self(Origin::Once(Arc::new(Mutex::new(Some(Box::new(reader))))))
+    }
+
+    pub(crate) fn size(&self) -> Option<u64> {
+        match &self.0 {
+            Origin::File(path) => std::fs::metadata(path).ok().map(|file| file.len()),
+            Origin::Bytes(bytes) => Some(bytes.len() as u64),
+            Origin::Once(_) => None,
+        }
+    }
+
+    pub(crate) fn is_spent(&self) -> bool {
+        matches!(&self.0, Origin::Once(reader) if !reader.lock().is_ok_and(|reader| reader.is_some()))
+    }
+
+    fn open(&self) -> Result<Box<dyn Read + Send>> {
+        match &self.0 {
+            Origin::File(path) => Ok(Box::new(std::fs::File::open(path).map_err(|error| self.fault(error))?)),
+            Origin::Bytes(bytes) => Ok(Box::new(bytes.clone().reader())),
+            Origin::Once(reader) => reader
+                .lock()
+                .ok()
+                .and_then(|mut it| it.take())
+                .ok_or_else(|| Kind::Invalid.because("the input cannot be read twice")),
+        }
+    }
+
+    fn fault(&self, error: std::io::Error) -> Error {
+        match &self.0 {
+            Origin::File(path) => Kind::Invalid.because(format_args!("cannot read {}: {error}", path.display())),
+            _ => Kind::Invalid.because(format_args!("cannot read the input: {error}")),
+        }
+    }
+}
+
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct PutOptions {
+    /// Stores the bytes as they are although the client has an identity, so that S3 clients can read them.
+    pub plain: bool,
+    pub meta: Metadata,
+    pub condition: Condition,
+    pub progress: Option<Progress>,
+}
+
+/// One upload, which can be sent more than once.
+#[derive(Clone)]
+pub(crate) struct Sending<C> {
+    pub source: Source,
+    pub key: Option<Key>,
+    pub progress: Option<Progress>,
+    /// Makes the call, given the length of the age header if the bytes are encrypted.
+    pub call: Arc<dyn Fn(Option<u32>) -> C + Send + Sync>,
+    /// Whether doing it twice is as good as once.
+    pub repeatable: bool,
+}
+
+impl Client {
+    /// Stores an object. Until this succeeds, readers see what was there before.
+    pub async fn put(&self, name: &Name, source: Source, options: PutOptions) -> Result<Stored> {
+        check_key(&name.key)?;
+        let PutOptions { plain, meta, condition, progress } = options;
+        let owner = self.identity.as_ref().filter(|_| !plain).map(|identity| &identity.0[0]);
+        let (key, repeatable) = (owner.map(Key::another), condition == Condition::default());
+        let identity = owner.zip(key.as_ref()).map(|(owner, key)| owner.wrap(key)).transpose()?;
+        let put = Put { name: name.clone(), meta, envelope: None, condition, size_hint: source.size() };
+        let call = move |header_len: Option<u32>| {
+            let files = |header_len| vec![AgeFile { header_len, ..AgeFile::default() }];
+            Put {
+                envelope: identity
+                    .clone()
+                    .zip(header_len)
+                    .map(|(identity, len)| Envelope { identity, files: files(len) }),
+                ..put.clone()
+            }
+        };
+        self.send(Sending { source, key, progress, call: Arc::new(call), repeatable }).await
+    }
+
+    pub(crate) async fn send<C: Call + Clone>(&self, sending: Sending<C>) -> Result<C::Reply> {
+        let last_word = OnceLock::new();
+        let attempt = || async {
+            let (chunks, mut queue) = mpsc::channel(4);
+            let (job, own_fault) = (sending.clone(), Arc::new(OnceLock::new()));
+            let noted = own_fault.clone();
+            // Nothing is read until a connection asks for it, so a source that can be read once survives a dead handler.
+            let start = async move {
+                std::thread::spawn(move || {
+                    if let Err(error) = job.produce(&chunks) {
+                        let _receiver_may_be_gone = chunks.blocking_send(Err(noted.get_or_init(|| error).clone()));
+                    }
+                });
+                stream::poll_fn(move |cx| queue.poll_recv(cx))
+            };
+            let result = self.transport.upload::<C>(reqwest::Body::wrap_stream(stream::once(start).flatten())).await;
+            match result.map_err(|error| own_fault.get().cloned().unwrap_or(error)) {
+                Err(error) if sending.source.is_spent() => Err(Kind::Internal.because(last_word.get_or_init(|| error))),
+                result => result,
+            }
+        };
+        self.transport
+            .retrying(|| sending.repeatable, attempt)
+            .await
+            .map_err(|error| last_word.get().cloned().unwrap_or(error))
+    }
+}
+
+/// Lets the bytes that age has written be taken while it still holds the writer.
+#[derive(Clone, Default)]
+struct Outbox(Rc<RefCell<Vec<u8>>>);
+
+impl Write for Outbox {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        self.0.borrow_mut().write(bytes)
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
+impl<C: Call> Sending<C> {
+    /// Makes the body. It stops quietly if the request has ended.
+    fn produce(&self, chunks: &mpsc::Sender<Result<Bytes>>) -> Result<()> {
+        let (mut input, outbox) = (self.source.open()?, Outbox::default());
+        let encrypt = |key: &Key| Ok::<_, Error>(key.encryptor()?.wrap_output(outbox.clone())?);
+        let mut cipher = self.key.as_ref().map(encrypt).transpose()?;
+        let header = to_json(&(self.call)(cipher.as_ref().map(|_| outbox.0.borrow().len() as u32)));
+        let send = |bytes: Vec<u8>| bytes.is_empty() || chunks.blocking_send(Ok(bytes.into())).is_ok();
+        let (mut open, mut total) = (send([&(header.len() as u32).to_be_bytes(), header.as_slice()].concat()), 0);
+        let mut crc = Digest::new(CrcAlgorithm::Crc64Nvme);
+        while open {
+            let mut chunk = vec![0; CHUNK_BYTES];
+            let len = match input.read(&mut chunk) {
+                Ok(0) => break,
+                Err(error) if error.kind() == std::io::ErrorKind::Interrupted => continue,
+                read => read.map_err(|error| self.source.fault(error))?,
+            };
+            chunk.truncate(len);
+            if let Some(cipher) = &mut cipher {
+                cipher.write_all(&chunk)?;
+                chunk = outbox.0.take();
+            }
+            crc.update(&chunk);
+            (open, total) = (send(chunk), total + len as u64);
+            self.progress.iter().for_each(|progress| progress(total));
+        }
+        cipher.map(|cipher| cipher.finish()).transpose()?;
+        let mut last = outbox.0.take();
+        crc.update(&last);
+        last.extend_from_slice(&crc.finalize().to_be_bytes());
+        send(last);
+        Ok(())
+    }
+}
