@@ -1,1 +1,48 @@
-fn main() {}
+//! `strew`: every role and every client command, in one binary.
+
+mod admin;
+mod commands;
+mod connect;
+mod demo;
+mod dev;
+mod manifests;
+mod objects;
+mod output;
+mod plan;
+
+use std::io::IsTerminal;
+use std::process::ExitCode;
+
+use clap::Parser;
+use tracing_subscriber::EnvFilter;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    let cli = commands::Cli::parse();
+    start_logging();
+    strew_wire::tls::install_provider();
+    dev::end_with_parent();
+    let result =
+        tokio::runtime::Builder::new_multi_thread().enable_all().build().map_err(Into::into).and_then(|runtime| {
+            let result = runtime.block_on(cli.run());
+            runtime.shutdown_background();
+            result
+        });
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("strew: {}", output::printable_lines(&format!("{error:#}")));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Logs are for people on a terminal, and JSON anywhere else. `STREW_LOG` filters them.
+fn start_logging() {
+    let filter = EnvFilter::try_from_env("STREW_LOG").unwrap_or_else(|_| EnvFilter::new("info,s3s=off"));
+    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
+    if std::io::stderr().is_terminal() { logs.init() } else { logs.json().flatten_event(true).init() }
+}

@@ -1,0 +1,98 @@
+//! `strew mb`, `strew rb` and `strew bucket`.
+
+use anyhow::{Context, Result, ensure};
+use strew_client::Client;
+use strew_model::spec::{DEFAULT_POLICY, Quantity};
+use strew_wire::control::{ConfigureBucket, Setting};
+use strew_wire::record::{Bucket, Versioning};
+
+use crate::objects::Address;
+use crate::output::{Format, size, time};
+
+#[derive(clap::Args)]
+pub struct Make {
+    bucket: Address,
+    /// The UploadPolicy for its objects.
+    #[arg(long, default_value = DEFAULT_POLICY, value_name = "NAME")]
+    policy: String,
+}
+
+#[derive(clap::Args)]
+pub struct Remove {
+    bucket: Address,
+}
+
+#[derive(clap::Args)]
+pub struct Configure {
+    bucket: Address,
+    /// The UploadPolicy for new objects. `strew migrate` brings the old ones to it.
+    #[arg(long, value_name = "NAME")]
+    policy: Option<String>,
+    /// The most bytes that it may hold; 0 for no limit.
+    #[arg(long, value_name = "SIZE")]
+    max_size: Option<Quantity>,
+    /// The most objects that it may hold; 0 for no limit.
+    #[arg(long, value_name = "COUNT")]
+    max_objects: Option<u64>,
+    /// Whether overwritten and deleted objects are kept.
+    #[arg(long, value_parser = ["enabled", "suspended"])]
+    versioning: Option<String>,
+}
+
+fn name(Address(address): &Address) -> Result<&str> {
+    ensure!(address.key.is_empty(), "{:?} cannot name a bucket: it has a slash", address.to_string());
+    Ok(&address.bucket)
+}
+
+fn report(bucket: &Bucket) -> serde_json::Value {
+    serde_json::json!({
+        "name": bucket.name,
+        "policy": bucket.policy,
+        "created": time(bucket.created_ms),
+        "versioning": format!("{:?}", bucket.versioning).to_lowercase(),
+        "maxSize": bucket.max_bytes,
+        "maxObjects": bucket.max_objects,
+    })
+}
+
+pub async fn make(args: Make, client: &Client, format: Format) -> Result<()> {
+    let bucket = client.make_bucket(name(&args.bucket)?, &args.policy).await?;
+    format.report(&report(&bucket), |_| format!("made bucket {} with policy {}", bucket.name, bucket.policy))
+}
+
+pub async fn remove(args: Remove, client: &Client, format: Format) -> Result<()> {
+    let name = name(&args.bucket)?;
+    client.remove_bucket(name).await?;
+    format.report(&serde_json::json!({"removed": name}), |_| format!("removed bucket {name}"))
+}
+
+pub async fn configure(args: Configure, client: &Client, format: Format) -> Result<()> {
+    let name = name(&args.bucket)?;
+    let found = client.buckets().await?.into_iter().find(|bucket| bucket.name == name);
+    let mut bucket = found.with_context(|| format!("there is no bucket named {name:?} that this key may see"))?;
+    let limit = |new: Option<u64>, old: Option<u64>| new.or(old).filter(|&limit| limit > 0);
+    let quota = Setting::Quota {
+        max_bytes: limit(args.max_size.map(|size| size.0), bucket.max_bytes),
+        max_objects: limit(args.max_objects, bucket.max_objects),
+    };
+    let settings = [
+        args.policy.map(Setting::Policy),
+        (args.max_size.is_some() || args.max_objects.is_some()).then_some(quota),
+        args.versioning.map(|word| {
+            Setting::Versioning(if word == "enabled" { Versioning::Enabled } else { Versioning::Suspended })
+        }),
+    ];
+    for setting in settings.into_iter().flatten() {
+        bucket = client.call(&ConfigureBucket { name: name.to_owned(), setting }).await?;
+    }
+    let (bytes, objects) = (bucket.max_bytes.map(size), bucket.max_objects.map(|count| format!("{count} objects")));
+    let quota =
+        Some([bytes, objects].into_iter().flatten().collect::<Vec<_>>().join(", ")).filter(|quota| !quota.is_empty());
+    let versioning = format!("{:?}", bucket.versioning).to_lowercase();
+    let text = format!(
+        "{name}\n  policy      {}\n  versioning  {versioning}\n  quota       {}",
+        bucket.policy,
+        quota.as_deref().unwrap_or("none")
+    );
+    format.report(&report(&bucket), |_| text)
+}

@@ -1,0 +1,33 @@
+//! The commands for running a store.
+
+pub mod buckets;
+pub mod care;
+pub mod keys;
+pub mod nodes;
+pub mod status;
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use strew_control::catalogue::{Location, transfer};
+
+use crate::output::Format;
+
+#[derive(clap::Args)]
+pub struct MoveCatalogue {
+    /// The stopped control node's data folder.
+    #[arg(long, env = "STREW_DATA_DIR", value_name = "DIR")]
+    data_dir: PathBuf,
+    /// An empty PostgreSQL database.
+    #[arg(long, env = "STREW_DATABASE_URL", hide_env_values = true, value_name = "URL")]
+    database_url: String,
+}
+
+pub async fn move_catalogue(args: MoveCatalogue, format: Format) -> Result<()> {
+    ensure!(args.data_dir.is_dir(), "{} is not a control node's data folder", args.data_dir.display());
+    let copy = move || transfer(&Location::sqlite(&args.data_dir)?, &Location::postgres(&args.database_url)?);
+    let rows = tokio::task::spawn_blocking(copy).await??;
+    format.report(&serde_json::json!({"rows": rows}), |_| {
+        format!("moved {rows} rows; now start the control nodes with --database-url")
+    })
+}

@@ -1,0 +1,142 @@
+//! The command line.
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::admin::{buckets, care, keys, nodes, status};
+use crate::connect::Connection;
+use crate::objects::{get, list, put, remove, stat};
+use crate::output::Format;
+use crate::{admin, demo, dev, plan};
+
+/// An S3-compatible object store spread over several Kubernetes clusters.
+#[derive(Parser)]
+#[command(name = "strew", version, after_help = "Try `strew demo`, or `strew dev` for a store on this machine.")]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// The form of reports.
+    #[arg(short, long, global = true, value_enum, default_value_t, value_name = "FORMAT")]
+    output: Format,
+}
+
+/// A command's own arguments, and how to reach the store.
+#[derive(clap::Args)]
+#[group(skip)]
+struct Connected<A: clap::Args> {
+    #[command(flatten)]
+    args: A,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(clap::Args)]
+struct Nothing {}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Store a file on three clusters on this machine, lose one, and read it back.
+    Demo(demo::Args),
+    /// Run a whole store on this machine, until stopped.
+    Dev(dev::Args),
+    /// Show what a write would put on each link, with no store running.
+    Plan(plan::Args),
+
+    /// Store a file, a folder or standard input.
+    Put(Connected<put::Args>),
+    /// Fetch an object, a range of one, or a folder.
+    Get(Connected<get::Args>),
+    /// List buckets, or the objects under a prefix.
+    Ls(Connected<list::Args>),
+    /// Delete objects.
+    Rm(Connected<remove::Args>),
+    /// Describe an object, and show where its pieces are.
+    Stat(Connected<stat::Args>),
+
+    /// Make a bucket.
+    Mb(Connected<buckets::Make>),
+    /// Remove an empty bucket.
+    Rb(Connected<buckets::Remove>),
+    /// Show or change a bucket's policy, quota and versioning.
+    Bucket(Connected<buckets::Configure>),
+    /// Make an identity, with which `put` encrypts.
+    Keygen(keys::Keygen),
+    /// Make, list, change and revoke access keys.
+    Key(Connected<keys::Args>),
+
+    /// Show the state of the store.
+    Status(Connected<Nothing>),
+    /// List storage nodes, invite one, or declare some lost.
+    Nodes(Connected<nodes::Args>),
+    /// Report bytes stored and moved, by bucket, node and link.
+    Usage(Connected<Nothing>),
+    /// Prove every piece of every object, and report what is degraded.
+    Check(Connected<care::Check>),
+    /// Re-code a bucket's objects to its policy as it is now.
+    Migrate(Connected<care::Migrate>),
+    /// Rebuild an empty or stale catalogue from the storage nodes.
+    Recover(Connected<care::Recover>),
+    /// Ask the storage nodes who holds an object or a segment.
+    Locate(Connected<care::Locate>),
+    /// Move a stopped store's catalogue from SQLite to PostgreSQL.
+    MoveCatalogue(admin::MoveCatalogue),
+
+    /// Run a control node.
+    Control(strew_control::Args),
+    /// Run a handler.
+    Handler(strew_handler::Args),
+    /// Run a storage node.
+    Storagenode(strew_storagenode::Args),
+    /// Run the Kubernetes operator.
+    Operator(strew_operator::Args),
+    /// Print the CustomResourceDefinitions.
+    Crds {
+        /// Writes a file for each into this folder instead.
+        #[arg(long)]
+        dir: Option<std::path::PathBuf>,
+    },
+    /// Print a script of shell completions.
+    Completions { shell: clap_complete::Shell },
+}
+
+impl Cli {
+    pub async fn run(self) -> Result<()> {
+        let format = self.output;
+        match self.command {
+            Command::Demo(args) => demo::run(args, format).await,
+            Command::Dev(args) => dev::run(args).await,
+            Command::Plan(args) => plan::run(&args, format),
+            Command::Put(it) => put::run(it.args, &it.connection, format).await,
+            Command::Get(it) => get::run(it.args, &it.connection, format).await,
+            Command::Ls(it) => list::run(it.args, &it.connection.client()?, format).await,
+            Command::Rm(it) => remove::run(it.args, &it.connection.client()?, format).await,
+            Command::Stat(it) => stat::run(it.args, &it.connection.client()?, format).await,
+            Command::Mb(it) => buckets::make(it.args, &it.connection.client()?, format).await,
+            Command::Rb(it) => buckets::remove(it.args, &it.connection.client()?, format).await,
+            Command::Bucket(it) => buckets::configure(it.args, &it.connection.client()?, format).await,
+            Command::Keygen(args) => keys::keygen(args, format),
+            Command::Key(it) => keys::run(it.args, &it.connection.client()?, format).await,
+            Command::Status(it) => status::status(&it.connection.client()?, format).await,
+            Command::Nodes(it) => nodes::run(it.args, &it.connection.client()?, format).await,
+            Command::Usage(it) => status::usage(&it.connection.client()?, format).await,
+            Command::Check(it) => care::check(it.args, &it.connection.client()?, format).await,
+            Command::Migrate(it) => care::migrate(it.args, &it.connection.client()?, format).await,
+            Command::Recover(it) => care::recover(it.args, &it.connection.client()?, format).await,
+            Command::Locate(it) => care::locate(it.args, &it.connection.client()?, format).await,
+            Command::MoveCatalogue(args) => admin::move_catalogue(args, format).await,
+            Command::Control(args) => Ok(strew_control::run(args).await?),
+            Command::Handler(args) => Ok(strew_handler::run(args).await?),
+            Command::Storagenode(args) => Ok(strew_storagenode::run(args).await?),
+            Command::Operator(args) => Ok(strew_operator::run(args).await?),
+            Command::Crds { dir } => strew_operator::crds().into_iter().try_for_each(|(name, yaml)| match &dir {
+                Some(dir) => Ok(std::fs::create_dir_all(dir).and_then(|()| std::fs::write(dir.join(name), yaml))?),
+                None => crate::output::print(&format!("---\n{yaml}")),
+            }),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "strew", &mut script);
+                crate::output::print(&String::from_utf8_lossy(&script))
+            }
+        }
+    }
+}

@@ -1,0 +1,224 @@
+//! What is in a development store's folder, and the command line of each of its processes.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+use strew_model::manifest::Manifests;
+use strew_wire::keys::{MasterKey, write_private};
+use strew_wire::pki::{Authority, Identity, Role};
+
+use super::Options;
+use super::ports::Ports;
+
+pub const MANIFESTS_FILE: &str = "manifests.yaml";
+pub const IDENTITY_FILE: &str = "keys/identity";
+const LAYOUT_FILE: &str = "layout.json";
+const CERTIFICATE_LIFETIME: Duration = Duration::from_secs(3_650 * 86_400);
+
+/// An entry of `dev.json`.
+#[derive(Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Process {
+    pub role: &'static str,
+    pub cluster: String,
+    pub name: String,
+    pub pid: u32,
+    pub argv: Vec<String>,
+    pub data_dir: PathBuf,
+    pub metrics: String,
+    /// Where other roles reach it.
+    pub address: String,
+    pub tls_dir: PathBuf,
+    pub log: PathBuf,
+    #[serde(skip)]
+    pub url: Option<String>,
+}
+
+/// A handler or a storage node.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+struct Member {
+    name: String,
+    identity: Identity,
+    flags: Vec<String>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Saved {
+    version: u32,
+    members: Vec<Member>,
+    ports: BTreeMap<String, u16>,
+}
+
+pub struct Layout {
+    pub dir: PathBuf,
+    pub master: MasterKey,
+    pub processes: Vec<Process>,
+    authority: Authority,
+    ports: Ports,
+}
+
+impl Layout {
+    /// Makes whatever the folder lacks.
+    pub fn prepare(dir: &Path, manifests: &Manifests, options: &Options) -> Result<Self> {
+        let saved: Saved = match std::fs::read(dir.join(LAYOUT_FILE)) {
+            Ok(bytes) => {
+                serde_json::from_slice(&bytes).with_context(|| format!("{LAYOUT_FILE} is damaged; remove it"))?
+            }
+            Err(_) => Saved::default(),
+        };
+        let (master, authority) = keys(dir)?;
+        write_private(&dir.join(MANIFESTS_FILE), manifests.to_yaml().as_bytes())?;
+        let mut layout =
+            Self { dir: dir.to_owned(), master, processes: Vec::new(), authority, ports: Ports::new(saved.ports) };
+        let master_key = layout.path("keys/master.key");
+        for (index, cluster) in
+            manifests.clusters.iter().enumerate().filter(|&(index, _)| index == 0 || options.database_url.is_some())
+        {
+            let name = if index == 0 { "control".to_owned() } else { format!("{}-control", cluster.name) };
+            let mut flags = flags([
+                ("--master-key", &master_key),
+                ("--ca-key", &layout.path("keys/ca.key")),
+                ("--manifests", &layout.path(MANIFESTS_FILE)),
+            ]);
+            flags.extend(match &options.database_url {
+                Some(url) => self::flags([("--database-url", url)]),
+                None => self::flags([("--data-dir", &layout.path(&format!("data/{name}")))]),
+            });
+            flags.extend(
+                options.dead_after.iter().flat_map(|after| self::flags([("--dead-after", &after.to_string())])),
+            );
+            flags.extend(self::flags([(
+                "--sweep-after",
+                &options.sweep_after.map_or("3s".to_owned(), |after| after.to_string()),
+            )]));
+            layout.add(&Member { name, identity: Identity::of(Role::Control, &cluster.name), flags })?;
+        }
+        let controls = layout.processes.iter().map(|control| control.address.as_str()).collect::<Vec<_>>().join(",");
+        // Those that the manifests no longer name run for as long as their folders are there, so that they can drain.
+        let mut members = members(manifests);
+        let is_left_over =
+            |old: &Member| members.iter().all(|new| new.name != old.name) && dir.join("data").join(&old.name).exists();
+        let left_over: Vec<Member> = saved.members.into_iter().filter(is_left_over).collect();
+        members.extend(left_over);
+        for member in &members {
+            let mut member = member.clone();
+            member.flags.extend(match member.identity.role {
+                Role::Handler => flags([("--control", &controls), ("--master-key", &master_key)]),
+                _ => flags([("--control", &controls), ("--data-dir", &layout.path(&format!("data/{}", member.name)))]),
+            });
+            layout.add(&member)?;
+        }
+        let saved = Saved { version: 1, members, ports: layout.ports.assigned.clone() };
+        write_private(&dir.join(LAYOUT_FILE), &serde_json::to_vec_pretty(&saved)?)?;
+        Ok(layout)
+    }
+
+    /// Each cluster's S3 endpoint, in the order of the manifests.
+    pub fn urls(&self) -> Vec<(&str, &str)> {
+        let mut urls: Vec<_> = self
+            .processes
+            .iter()
+            .filter_map(|process| Some((process.cluster.as_str(), process.url.as_deref()?)))
+            .collect();
+        urls.dedup_by_key(|(cluster, _)| *cluster);
+        urls
+    }
+
+    fn add(&mut self, Member { name, identity, flags: own }: &Member) -> Result<()> {
+        let (tls_dir, data_dir) = (self.dir.join("tls").join(name), self.dir.join("data").join(name));
+        self.authority.issue(identity, CERTIFICATE_LIFETIME)?.write(&tls_dir)?;
+        std::fs::create_dir_all(&data_dir)?;
+        let (address, metrics) =
+            (self.ports.take(name)?.to_string(), self.ports.take(&format!("{name}/metrics"))?.to_string());
+        let program = std::env::current_exe()?.to_string_lossy().into_owned();
+        let mut argv = vec![program, identity.role.name().to_owned()];
+        argv.extend(flags([
+            ("--listen", &address),
+            ("--metrics-listen", &metrics),
+            ("--tls-dir", &self.path(&format!("tls/{name}"))),
+        ]));
+        argv.extend(own.iter().cloned());
+        if identity.role != Role::Control {
+            argv.extend(flags([("--advertise", &address)]));
+        }
+        let s3 = (identity.role == Role::Handler).then(|| self.ports.take(&format!("{name}/s3"))).transpose()?;
+        argv.extend(
+            s3.iter().flat_map(|s3| flags([("--s3-listen", &s3.to_string()), ("--url", &format!("http://{s3}"))])),
+        );
+        self.processes.push(Process {
+            role: identity.role.name(),
+            cluster: identity.cluster.clone(),
+            name: name.clone(),
+            pid: 0,
+            argv,
+            data_dir,
+            metrics: format!("http://{metrics}/metrics"),
+            address,
+            tls_dir,
+            log: self.dir.join("logs").join(format!("{name}.log")),
+            url: s3.map(|s3| format!("http://{s3}")),
+        });
+        Ok(())
+    }
+
+    fn path(&self, within: &str) -> String {
+        self.dir.join(within).to_string_lossy().into_owned()
+    }
+}
+
+fn flags<const N: usize>(pairs: [(&str, &String); N]) -> Vec<String> {
+    pairs.into_iter().flat_map(|(flag, value)| [flag.to_owned(), value.clone()]).collect()
+}
+
+fn members(manifests: &Manifests) -> Vec<Member> {
+    let mut members = Vec::new();
+    for cluster in &manifests.clusters {
+        // A dot keeps these names apart from those of a pool called `handler`.
+        let is_taken = cluster.spec.node_pools.iter().any(|pool| pool.name == "handler");
+        for ordinal in 0..cluster.spec.handlers.replicas {
+            let name = format!("{}{}handler-{ordinal}", cluster.name, if is_taken { '.' } else { '-' });
+            members.push(Member { name, identity: Identity::of(Role::Handler, &cluster.name), flags: Vec::new() });
+        }
+        for (pool, ordinal) in
+            cluster.spec.node_pools.iter().flat_map(|pool| (0..pool.replicas).map(move |ordinal| (pool, ordinal)))
+        {
+            let name = pool.node_name(&cluster.name, ordinal);
+            let flags = flags([
+                ("--name", &name),
+                ("--capacity", &pool.capacity.to_string()),
+                ("--sections", &pool.sections.to_string()),
+            ]);
+            members.push(Member { name, identity: Identity::pool(&cluster.name, &pool.name), flags });
+        }
+    }
+    members
+}
+
+fn keys(dir: &Path) -> Result<(MasterKey, Authority)> {
+    let [master, certificate, key, identity] =
+        ["keys/master.key", "keys/ca.crt", "keys/ca.key", IDENTITY_FILE].map(|name| dir.join(name));
+    std::fs::create_dir_all(dir.join("keys"))?;
+    if !master.exists() {
+        ensure!(
+            !dir.join("data").exists(),
+            "{} is missing, and the data cannot be read without it; put it back, or use another --dir",
+            master.display()
+        );
+        write_private(&master, MasterKey::generate().to_text().as_bytes())?;
+    }
+    if !identity.exists() {
+        write_private(&identity, strew_client::Identity::generate().to_text().as_bytes())?;
+    }
+    if !certificate.exists() || !key.exists() {
+        let authority = Authority::generate()?;
+        write_private(&key, authority.key.as_bytes())?;
+        write_private(&certificate, authority.certificate.as_bytes())?;
+    }
+    Ok((
+        MasterKey::read(&master)?,
+        Authority { certificate: std::fs::read_to_string(certificate)?, key: std::fs::read_to_string(key)? },
+    ))
+}

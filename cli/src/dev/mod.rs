@@ -1,0 +1,74 @@
+//! `strew dev`: a whole store on loopback, with a process for each role instance, and mutual TLS between them.
+
+mod layout;
+mod ports;
+mod store;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+pub use store::{Store, end_with_parent};
+use strew_model::manifest::Manifests;
+use strew_wire::role::stop_signal;
+
+use crate::manifests;
+use crate::output::Format;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A file or folder of manifests [default: those that DIR was last run with, or three clusters at 4+2].
+    #[arg(short = 'f', long = "filename", value_name = "MANIFESTS")]
+    files: Vec<PathBuf>,
+    /// Where the store keeps everything. A folder that holds one is reopened.
+    #[arg(long, default_value = ".strew")]
+    dir: PathBuf,
+    #[command(flatten)]
+    options: Options,
+}
+
+#[derive(Clone, Default, clap::Args)]
+pub struct Options {
+    /// How long a node may be silent before its pieces are rebuilt [default: 10m].
+    #[arg(long, value_name = "DURATION")]
+    dead_after: Option<humantime::Duration>,
+    /// How long unused pieces are kept [default: 3s].
+    #[arg(long, value_name = "DURATION")]
+    sweep_after: Option<humantime::Duration>,
+    /// Keeps the catalogue in this PostgreSQL database, and runs a control node in every cluster.
+    #[arg(long, value_name = "URL")]
+    database_url: Option<String>,
+}
+
+pub fn default_manifests() -> Result<Manifests> {
+    let mut manifests = Manifests::default();
+    manifests.read("the default manifests", include_bytes!("default.yaml"))?;
+    Ok(manifests)
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let saved = args.dir.join(layout::MANIFESTS_FILE);
+    let manifests = match (args.files.is_empty(), saved.exists()) {
+        (false, _) => manifests::read(&args.files)?,
+        (true, true) => manifests::read(&[saved])?,
+        (true, false) => default_manifests()?,
+    };
+    let stop = stop_signal()?;
+    let store = Store::launch(&args.dir, &manifests, &args.options)?;
+    let served = async {
+        let Some(status) = stop.run_until_cancelled(store.ready()).await.transpose()? else { return Ok(()) };
+        store.announce()?;
+        let urls = store.layout.urls();
+        let mut text: String = urls.iter().map(|(cluster, url)| format!("  {cluster:10} {url}\n")).collect();
+        text.extend(status.needs_recovery.map(|why| format!("\nNote: {why}.\n")));
+        let env = store.layout.dir.join("env");
+        Format::Text.say(&format!(
+            "The store is ready.\n{text}\nIn another shell:\n  source {}\n  strew mb photos\n\nCtrl-C stops it.",
+            env.display()
+        ))?;
+        stop.cancelled().await;
+        Ok(())
+    };
+    let result = served.await;
+    store.stop().await;
+    result
+}

@@ -1,0 +1,171 @@
+//! `strew get`. A file appears under its name only once all of it has arrived and been checked.
+
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Component, Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use futures::{StreamExt, TryStreamExt};
+use indicatif::ProgressBar;
+use serde::Serialize;
+use strew_client::{ByteRange, Download, GetOptions, Name};
+use strew_wire::record::VersionId;
+use strew_wire::role::stop_signal;
+use tokio::io::{AsyncWrite, AsyncWriteExt, BufWriter};
+
+use super::put::fail_on;
+use super::{AT_ONCE, Address};
+use crate::connect::Connection;
+use crate::output::{Format, printable, progress, size};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[arg(value_name = "BUCKET/KEY")]
+    from: Address,
+    /// The file or folder to write, or `-` for standard output.
+    #[arg(default_value = ".")]
+    file: PathBuf,
+    /// Fetches every object under the key as a prefix, into a folder.
+    #[arg(short, long, conflicts_with_all = ["range", "version_id"])]
+    recursive: bool,
+    /// The bytes to fetch, as in HTTP: 0-99 is the first hundred, 100- the rest, -100 the last hundred.
+    #[arg(long, value_parser = parse_range, allow_hyphen_values = true, value_name = "FIRST-LAST")]
+    range: Option<ByteRange>,
+    /// An older version, from `ls --versions`.
+    #[arg(long, value_name = "ID")]
+    version_id: Option<VersionId>,
+}
+
+#[derive(Serialize)]
+struct Fetched {
+    file: PathBuf,
+    size: u64,
+}
+
+fn parse_range(text: &str) -> Result<ByteRange, String> {
+    let refuse = || "write it as FIRST-LAST, FIRST- or -COUNT, in bytes".to_owned();
+    let number = |digits: &str| digits.parse::<u64>().map_err(|_| refuse());
+    match text.trim_start_matches("bytes=").split_once('-').ok_or_else(refuse)? {
+        ("", count) => Ok(ByteRange::Last(number(count)?)),
+        (first, "") => Ok(ByteRange::From { start: number(first)?, end: None }),
+        (first, last) if number(first)? <= number(last)? => {
+            Ok(ByteRange::of(number(first)?..number(last)?.saturating_add(1)))
+        }
+        _ => Err("its last byte comes before its first".to_owned()),
+    }
+}
+
+pub async fn run(args: Args, connection: &Connection, format: Format) -> Result<()> {
+    // Stopping by dropping the work removes its half-written files.
+    let stop = stop_signal()?;
+    stop.run_until_cancelled(fetch(args, connection, format)).await.context("interrupted")?
+}
+
+async fn fetch(args: Args, connection: &Connection, format: Format) -> Result<()> {
+    let client = connection.data_client(Some(&args.from.0.bucket)).await?;
+    if args.recursive {
+        let (bucket, prefix) = (&args.from.0.bucket, args.from.folder());
+        let keys = client.walk(bucket, &prefix, false).map_ok(|entry| entry.key[prefix.len()..].to_owned());
+        let open = async |within: &str| {
+            client.get(&Name::new(bucket, &format!("{prefix}{within}")), GetOptions::default()).await
+        };
+        return save_all(keys, open, &args.file, format).await;
+    }
+    let (name, mut options) = (args.from.object()?, GetOptions::default());
+    (options.range, options.version) = (args.range.unwrap_or_default(), args.version_id);
+    save_one(client.get(name, options).await?, &name.key, args.file, format).await
+}
+
+async fn save_one(download: Download, key: &str, mut file: PathBuf, format: Format) -> Result<()> {
+    let bar = progress(Some(download.range.end - download.range.start));
+    if file == Path::new("-") {
+        return copy(download, tokio::io::stdout(), &bar).await.map(drop);
+    }
+    if file.is_dir() {
+        file = within(&file, key.rsplit('/').next().unwrap_or(key))?;
+    }
+    let size = save(download, &file, &bar).await?;
+    bar.finish_and_clear();
+    format.report(&Fetched { file, size }, |it| {
+        format!("wrote {} ({})", printable(&it.file.to_string_lossy()), crate::output::size(it.size))
+    })
+}
+
+/// Writes the object at each of `paths` into `folder`. One that fails is reported, and the rest go on.
+async fn save_all(
+    paths: impl futures::Stream<Item = strew_client::Result<String>>,
+    open: impl AsyncFn(&str) -> strew_client::Result<Download>,
+    folder: &Path,
+    format: Format,
+) -> Result<()> {
+    ensure!(folder != "-", "a folder cannot go to standard output");
+    let bar = progress(None);
+    let fetch = async |path: &str| -> Result<Option<Fetched>> {
+        let download = open(path).await?;
+        // S3 clients mark a folder with an empty object.
+        if (path.is_empty() || path.ends_with('/')) && download.range.is_empty() {
+            let marked = if path.is_empty() { folder.to_owned() } else { within(folder, &path[..path.len() - 1])? };
+            return Ok(std::fs::create_dir_all(marked).map(|()| None)?);
+        }
+        let file = within(folder, path)?;
+        std::fs::create_dir_all(file.parent().unwrap_or(folder))?;
+        Ok(Some(Fetched { size: save(download, &file, &bar).await?, file }))
+    };
+    let results = paths.map(async |path| {
+        let path = path?;
+        Ok::<_, strew_client::Error>(fetch(&path).await.context(path))
+    });
+    let (mut fetched, mut failures) = (Vec::new(), Vec::new());
+    let results: Vec<_> = results.buffered(AT_ONCE).try_collect().await?;
+    ensure!(!results.is_empty(), "there is no object under that prefix");
+    for result in results {
+        match result {
+            Ok(file) => fetched.extend(file),
+            Err(error) => failures.push(error),
+        }
+    }
+    bar.finish_and_clear();
+    format.report(&fetched, |all| {
+        format!("wrote {} files ({}) in {}", all.len(), size(all.iter().map(|it| it.size).sum()), folder.display())
+    })?;
+    fail_on(&failures)
+}
+
+/// The file for a key. Keys are anyone's text, so one that would leave the folder, or could share a file, is refused.
+fn within(folder: &Path, key: &str) -> Result<PathBuf> {
+    let is_plain =
+        |part: &str| !part.contains('\0') && matches!(Path::new(part).components().next(), Some(Component::Normal(_)));
+    ensure!(
+        key.split('/').all(is_plain),
+        "the key {key:?} cannot be a file's name; fetch it by itself, and name the file"
+    );
+    Ok(folder.join(key))
+}
+
+async fn save(download: Download, file: &Path, bar: &ProgressBar) -> Result<u64> {
+    let unwritable = || format!("cannot write {}", file.display());
+    let (file, old) = (file.canonicalize().unwrap_or_else(|_| file.to_owned()), std::fs::metadata(file).ok());
+    if old.as_ref().is_some_and(|old| !old.is_file()) {
+        return copy(download, tokio::fs::File::options().write(true).open(&file).await.with_context(unwritable)?, bar)
+            .await;
+    }
+    let folder = file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let permissions = old.map_or(std::fs::Permissions::from_mode(0o666), |old| old.permissions());
+    let staged = tempfile::Builder::new()
+        .prefix(".strew-")
+        .permissions(permissions)
+        .tempfile_in(folder)
+        .with_context(unwritable)?;
+    let len = copy(download, tokio::fs::File::from_std(staged.as_file().try_clone()?), bar).await?;
+    staged.persist(&file).with_context(unwritable)?;
+    Ok(len)
+}
+
+async fn copy(mut download: Download, out: impl AsyncWrite + Unpin, bar: &ProgressBar) -> Result<u64> {
+    let mut out = BufWriter::with_capacity(1 << 20, out);
+    while let Some(chunk) = download.stream.try_next().await? {
+        out.write_all(&chunk).await?;
+        bar.inc(chunk.len() as u64);
+    }
+    out.flush().await?;
+    Ok(download.range.end - download.range.start)
+}

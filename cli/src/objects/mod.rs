@@ -1,0 +1,47 @@
+//! The commands for objects.
+
+pub mod get;
+pub mod list;
+pub mod put;
+pub mod remove;
+pub mod stat;
+
+use std::str::FromStr;
+
+use anyhow::{Result, ensure};
+use strew_client::Name;
+
+/// Files or objects that a folder's transfer moves at once.
+const AT_ONCE: usize = 16;
+
+/// `BUCKET`, `BUCKET/PREFIX` or `BUCKET/KEY`, with or without `s3://`.
+#[derive(Clone, Debug)]
+pub struct Address(pub Name);
+
+impl FromStr for Address {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.strip_prefix("s3://").unwrap_or(text);
+        match text.split_once('/').unwrap_or((text, "")) {
+            ("" | "." | "..", _) => Err("write it as BUCKET/KEY".to_owned()),
+            (bucket, key) => Ok(Self(Name::new(bucket, key))),
+        }
+    }
+}
+
+impl Address {
+    pub fn object(&self) -> Result<&Name> {
+        ensure!(!self.0.key.is_empty(), "{} names a bucket; write BUCKET/KEY", self.0.bucket);
+        Ok(&self.0)
+    }
+
+    /// The prefix of what lies in it as a folder, so that `a` takes in `a/b` and not `ab`.
+    pub fn folder(&self) -> String {
+        if self.is_folder() { self.0.key.clone() } else { format!("{}/", self.0.key) }
+    }
+
+    pub fn is_folder(&self) -> bool {
+        self.0.key.is_empty() || self.0.key.ends_with('/')
+    }
+}
