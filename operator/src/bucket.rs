@@ -3,6 +3,9 @@
 //! The key is made before the Secret that holds it, and any other key of the Bucket is then revoked. Deleting the
 //! Secret therefore replaces the key. A Secret that was not made for this Bucket is never touched.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use strew_model::spec::{Access, BucketSpec, DEFAULT_POLICY, DeletionPolicy, Selector};
 use strew_wire::Kind;
 use strew_wire::control::{ControlClient, DeleteBucket, DeleteKey, ListKeys, PutKey};
@@ -14,16 +17,42 @@ use crate::control::View;
 use crate::home::{Home, Layout};
 use crate::keys::Keys;
 use crate::kubernetes::{ObjectExt, kind};
+use crate::pace::Pace;
 use crate::publish::Finding;
-use crate::{Error, Result};
+use crate::{Error, Result, metrics};
 
-/// Does what needs no control node: says why a Bucket waits, and lets a deleted one go if its store has gone.
-pub async fn report_waiting(home: &Home, layout: &Layout) -> Result<()> {
-    let serving = home.fresh_view().is_ok_and(|view| view.status.needs_recovery.is_none());
+const RESYNC: Duration = Duration::from_secs(10);
+
+/// Makes a pass after each answer of the control node, which itself follows each change to a resource.
+pub async fn run(home: Arc<Home>) {
+    let (mut view, mut pace) = (home.view.subscribe(), Pace::default());
+    loop {
+        match metrics::measured("buckets", pass(&home)).await {
+            // One Bucket that waits for a person must not slow the others.
+            Ok(()) | Err(Error::Blocked { .. }) => pace.after_success(RESYNC, view.changed()).await,
+            Err(error) => {
+                tracing::warn!(store = home.namespace, %error);
+                pace.after_failure().await;
+            }
+        }
+    }
+}
+
+async fn pass(home: &Home) -> Result<()> {
+    let (layout, control) = (home.layout()?, home.control.lock().clone());
+    let is_serving = |view: &Arc<View>| view.status.needs_recovery.is_none() && !view.status.nodes.is_empty();
+    match home.fresh_view().ok().filter(is_serving).zip(control) {
+        Some((view, control)) => reconcile(home, &layout, &Keys::read(home)?, &control, &view).await,
+        None => report_waiting(home, &layout).await,
+    }
+}
+
+/// Says why a Bucket waits, and lets a deleted one go if its store has gone. A Ready one keeps its key, and stays so.
+async fn report_waiting(home: &Home, layout: &Layout) -> Result<()> {
     for bucket in home.readable::<BucketSpec>() {
         let finding = match layout.store() {
             Ok(store) if !store.is_terminating() => {
-                if serving || (bucket.status_is_current() && bucket.status.is(READY)) {
+                if bucket.status_is_current() && bucket.status.is(READY) {
                     continue;
                 }
                 Finding::not_ready("Pending", "waiting for the store to be ready")
@@ -40,7 +69,7 @@ pub async fn report_waiting(home: &Home, layout: &Layout) -> Result<()> {
     Ok(())
 }
 
-pub async fn reconcile(home: &Home, layout: &Layout, keys: &Keys, control: &ControlClient, view: &View) -> Result<()> {
+async fn reconcile(home: &Home, layout: &Layout, keys: &Keys, control: &ControlClient, view: &View) -> Result<()> {
     let buckets = home.readable::<BucketSpec>();
     if buckets.is_empty() {
         return Ok(());

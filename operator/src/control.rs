@@ -1,7 +1,7 @@
 //! The loop that tells the control node what the resources say, and hears how the store is.
 //!
-//! It alone calls the control node, so one that is slow or away holds up no other loop. It sends all the resources
-//! or none, because a cluster that is left out is drained.
+//! Other loops read its last answer, so a control node that is slow or away does not hold them up. It sends all the
+//! resources or none, because a cluster that is left out is drained.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -15,7 +15,7 @@ use strew_wire::tls::Tls;
 use crate::home::{Home, Layout};
 use crate::keys::{self, Keys};
 use crate::pace::Pace;
-use crate::{Error, Result, bucket, metrics};
+use crate::{Error, Result, metrics};
 
 const ASK_EVERY: Duration = Duration::from_secs(2);
 const OWN_CERTIFICATE_LIFETIME: Duration = Duration::from_secs(86_400);
@@ -38,17 +38,10 @@ struct Link {
 pub async fn run(home: Arc<Home>) {
     let (mut changed, mut pace, mut link) = (home.changed.subscribe(), Pace::default(), None);
     loop {
-        let outcome = metrics::measured("control", pass(&home, &mut link)).await;
-        match outcome {
-            // A control node that is starting should be noticed soon, and asking it costs little.
-            Ok(()) | Err(Error::Store(_) | Error::Blocked { .. }) => {
-                pace.after_success(ASK_EVERY, changed.changed()).await
-            }
-            Err(error) => {
-                tracing::warn!(store = home.namespace, %error);
-                pace.after_failure().await;
-            }
-        }
+        // A failure shows in the ObjectStore's status. It earns no longer pause, since a control node that is
+        // starting should be noticed soon and asking it costs little.
+        let _published = metrics::measured("control", pass(&home, &mut link)).await;
+        pace.after_success(ASK_EVERY.mul_f64(0.75 + fastrand::f64() / 2.0), changed.changed()).await;
     }
 }
 
@@ -59,26 +52,25 @@ async fn pass(home: &Home, link: &mut Option<Link>) -> Result<()> {
         if addresses.is_empty() || layout.store()?.is_terminating() {
             return Err(Error::blocked("ControlUnavailable", "none is running"));
         }
-        let keys = Keys::read(home)?;
-        let client = connect(link, addresses, &keys)?;
-        let view = Arc::new(exchange(home, &layout, &client).await?);
-        Result::Ok((layout, keys, client, view))
+        let client = connect(link, addresses, &Keys::read(home)?)?;
+        *home.control.lock() = Some(client.clone());
+        let view = exchange(home, &layout, &client).await?;
+        declare_lost(&layout, &client, &view.status).await;
+        Ok(Arc::new(view))
     }
     .await;
-    let view = answer.as_ref().map(|(.., view)| view.clone()).map_err(Error::to_string);
-    let _previous = home.view.send_replace(view);
-    let (layout, keys, client, view) = answer?;
-    if view.status.needs_recovery.is_some() {
-        return Ok(());
-    }
-    for lost in layout.clusters.iter().filter(|cluster| cluster.is_lost()) {
-        if view.status.clusters.iter().any(|cluster| cluster.name == lost.name() && !cluster.lost)
+    let _previous = home.view.send_replace(answer.clone().map_err(|error| error.to_string()));
+    answer.map(drop)
+}
+
+async fn declare_lost(layout: &Layout, client: &ControlClient, status: &Status) {
+    for lost in layout.clusters.iter().filter(|cluster| cluster.is_lost() && status.needs_recovery.is_none()) {
+        if status.clusters.iter().any(|cluster| cluster.name == lost.name() && cluster.nodes > 0 && !cluster.lost)
             && let Err(error) = client.try_call(&DeclareLost { name: lost.name().to_owned() }).await
         {
             tracing::warn!(cluster = lost.name(), %error, "cannot declare the cluster lost");
         }
     }
-    bucket::reconcile(home, &layout, &keys, &client, &view).await
 }
 
 fn connect(link: &mut Option<Link>, addresses: Vec<String>, keys: &Keys) -> Result<ControlClient> {

@@ -12,6 +12,7 @@ use strew_model::spec::{
     BucketSpec, DEFAULT_CERTIFICATE_LIFETIME, ObjectStoreSpec, SecretRef, Selector, StorageClusterSpec,
     UploadPolicySpec,
 };
+use strew_wire::control::ControlClient;
 use tokio::sync::watch;
 
 use crate::api::{ObjectStore, Resource, Spec, StorageCluster};
@@ -32,6 +33,7 @@ pub struct Home {
     pub changed: watch::Sender<()>,
     /// The control node's last answer, or why there is none.
     pub view: watch::Sender<Result<Arc<View>, String>>,
+    pub control: Mutex<Option<ControlClient>>,
     pub turn: Mutex<Turn>,
     mirrors: Vec<Mirror>,
 }
@@ -51,6 +53,7 @@ impl Home {
             default_image: default_image.to_owned(),
             changed,
             view: watch::Sender::new(Err("it has not been asked yet".to_owned())),
+            control: Mutex::default(),
             turn: Mutex::default(),
         })
     }

@@ -1,7 +1,7 @@
 //! The Kubernetes operator: turns the `strew.dev` resources of a namespace into a store over many clusters.
 //!
-//! Each store has three kinds of loop, none of which waits for another: [`store`] for the keys and the store's own
-//! status, [`control`] for everything that the control node must be told, and one of [`cluster`] for each
+//! Each store has four kinds of loop, none of which waits for another: `store` for the keys and the store's own
+//! status, `control` for what the control node must be told, `bucket` for access keys, and one `cluster` for each
 //! StorageCluster. Every pass starts from watched copies of the resources, and writes only what differs.
 
 mod api;

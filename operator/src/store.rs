@@ -8,6 +8,7 @@ use kube::Client;
 use strew_model::spec::{BucketSpec, DeletionPolicy, ObjectStoreSpec, Selector, StorageClusterSpec, UploadPolicySpec};
 use strew_model::topology::Topology;
 use strew_wire::control::SegmentCounts;
+use tokio::task::JoinHandle;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::api::{DEGRADED, ObjectStore, READY, Resource, Spec, StorageCluster, StoreStatus};
@@ -53,15 +54,26 @@ pub async fn run(client: &Client, namespace: &str, default_image: &str) {
     }
 }
 
-/// Keeps one task for each StorageCluster, by its uid, and one for the control node. Any that died is started again.
-fn supervise(home: &Arc<Home>, loops: &mut BTreeMap<Option<String>, AbortOnDropHandle<()>>) {
-    let clusters = home.mirror(StorageCluster::KIND).all();
-    let is_wanted = |uid: &Option<String>| uid.is_none() || clusters.iter().any(|cluster| cluster.metadata.uid == *uid);
-    loops.retain(|uid, task| is_wanted(uid) && !task.is_finished());
-    loops.entry(None).or_insert_with(|| AbortOnDropHandle::new(tokio::spawn(control::run(home.clone()))));
-    for object in clusters {
-        let start = || AbortOnDropHandle::new(tokio::spawn(cluster::run(home.clone(), object.name().to_owned())));
-        loops.entry(object.metadata.uid.clone()).or_insert_with(start);
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Loop {
+    Control,
+    Buckets,
+    /// By uid, so that a StorageCluster which is made again starts afresh.
+    Cluster(Option<String>),
+}
+
+/// Keeps a task running for each loop that there should be. Any that died is started again.
+fn supervise(home: &Arc<Home>, loops: &mut BTreeMap<Loop, AbortOnDropHandle<()>>) {
+    let mut before = std::mem::take(loops);
+    let mut keep = |key: Loop, start: &dyn Fn() -> JoinHandle<()>| {
+        let running = before.remove(&key).filter(|task| !task.is_finished());
+        loops.insert(key, running.unwrap_or_else(|| AbortOnDropHandle::new(start())));
+    };
+    keep(Loop::Control, &|| tokio::spawn(control::run(home.clone())));
+    keep(Loop::Buckets, &|| tokio::spawn(bucket::run(home.clone())));
+    for object in home.mirror(StorageCluster::KIND).all() {
+        let start = || tokio::spawn(cluster::run(home.clone(), object.name().to_owned()));
+        keep(Loop::Cluster(object.metadata.uid.clone()), &start);
     }
 }
 
@@ -83,7 +95,6 @@ async fn pass(home: &Home) -> Result<()> {
         }
     }
     policy::report(home, &layout).await?;
-    bucket::report_waiting(home, &layout).await?;
     outcome
 }
 

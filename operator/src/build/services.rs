@@ -88,12 +88,15 @@ impl Site<'_> {
     ) -> Value {
         let service_type = exposure.service_type.unwrap_or(usual);
         let node_port = exposure.node_port.filter(|_| service_type != ServiceType::ClusterIp);
+        let (label, number) = port;
+        let port =
+            json!({"name": label, "protocol": "TCP", "port": number, "targetPort": label, "nodePort": node_port});
         let body = json!({
             "metadata": {"annotations": exposure.annotations},
             "spec": {
                 "type": service_type,
                 "selector": self.labels(component),
-                "ports": [{"name": port.0, "protocol": "TCP", "port": port.1, "targetPort": port.0, "nodePort": node_port}],
+                "ports": [port],
             },
         });
         object(kind::SERVICE, name, self.labels(component), body)

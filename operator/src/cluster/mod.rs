@@ -19,7 +19,7 @@ use self::member::Member;
 pub use self::rollout::Turn;
 use crate::api::{ClusterStatus, LOST_ANNOTATION, REACHABLE, StorageCluster};
 use crate::build::names;
-use crate::home::{Home, Layout};
+use crate::home::{Catalogue, Home, Layout};
 use crate::kubernetes::{ObjectExt, kind};
 use crate::pace::Pace;
 use crate::publish::{Finding, has_finalizer};
@@ -154,7 +154,10 @@ async fn take_down(home: &Home, layout: &Layout, cluster: &StorageCluster, membe
     }
     let claims = member.mirror(kind::CLAIM);
     let store_goes = layout.store.as_ref().filter(|store| store.is_terminating());
+    // In any other cluster, a claim of that name could be another store's.
+    let holds_catalogue = layout.catalogue().is_ok_and(|it| it == Catalogue::Sqlite { cluster: cluster.name().into() });
     if store_goes.is_some_and(|store| store.spec.deletion_policy == DeletionPolicy::Delete)
+        && (holds_catalogue || cluster.is_local())
         && let Some(catalogue) = claims.get(names::CATALOGUE)
     {
         claims.delete(&catalogue).await?;

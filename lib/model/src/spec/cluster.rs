@@ -124,7 +124,9 @@ impl Default for Handlers {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schemars(extend("x-kubernetes-validations" = [{
-    "rule": "has(self.storageClassName) ? has(oldSelf.storageClassName) && self.storageClassName == oldSelf.storageClassName : !has(oldSelf.storageClassName)",
+    "rule": "has(self.storageClassName) \
+             ? has(oldSelf.storageClassName) && self.storageClassName == oldSelf.storageClassName \
+             : !has(oldSelf.storageClassName)",
     "message": "a pool's storage class cannot change: add a new pool, then remove this one",
 }]))]
 pub struct NodePool {

@@ -102,7 +102,8 @@ impl Pieces {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schemars(extend("x-kubernetes-validations" = [{
-    "rule": "(self.acrossClusters.data + self.acrossClusters.parity) * (self.withinCluster.data + self.withinCluster.parity) <= 256",
+    "rule": "(self.acrossClusters.data + self.acrossClusters.parity) \
+             * (self.withinCluster.data + self.withinCluster.parity) <= 256",
     "message": "a layered code has at most 256 pieces: those across clusters times those within each",
 }]))]
 pub struct Layers {

@@ -2,26 +2,25 @@
 //!
 //! An object that the API server rejects is reported and stops no other. Nothing is pruned after such a fault.
 
-use std::collections::{BTreeMap, BTreeSet};
+mod control;
+mod pools;
+
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
-use strew_model::spec::{DeletionPolicy, Exposure, NodePool, Quantity};
-use strew_wire::pki::{CA_FILE, Identity, Role};
+use strew_model::spec::{Exposure, Quantity};
+use strew_wire::pki::{Identity, Role};
 
-use super::drain;
 use super::member::Member;
 use super::pods::{self, Pod};
 use super::report::{self, Observed, ROLLING, Report};
 use super::rollout::{Situation, Step};
-use crate::api::{ControlStatus, REACHABLE, StorageCluster, UPGRADING};
-use crate::build::{
-    self, CATALOGUE_ANNOTATION, CONTROL, DATABASE_URL_ENTRY, HANDLER, POOL_ANNOTATION, POOL_LABEL, REVISION_ANNOTATION,
-    Reach, STORAGE_NODE, Site, Volume, names,
-};
+use crate::api::{REACHABLE, StorageCluster, UPGRADING};
+use crate::build::{self, HANDLER, REVISION_ANNOTATION, Reach, Site, names};
 use crate::control::View;
 use crate::home::{Catalogue, Home, Layout, certificate_lifetime};
-use crate::keys::{self, AUTHORITY_KEY, Keys, MASTER_KEY};
+use crate::keys::{self, Keys, MASTER_KEY};
 use crate::kubernetes::{Kind, Object, ObjectExt, kind};
 use crate::{Error, Result};
 
@@ -162,79 +161,6 @@ impl Pass<'_> {
         pods::survey(&self.member.mirror(kind::POD).all(), &sets, handler_revision)
     }
 
-    /// A control node starts only when every one that uses another catalogue has stopped, in whichever cluster.
-    async fn control(&mut self, wanted: bool) -> Result<()> {
-        let (name, id, pods) = (names::control(self.site.name), self.catalogue.id(), self.survey(None));
-        let set = self.member.mirror(kind::STATEFUL_SET).get(&name);
-        let in_set = set.as_ref().and_then(|set| set.annotation(CATALOGUE_ANNOTATION)).map(str::to_owned);
-        let mut running = pods::of(&pods, CONTROL).filter_map(|pod| pod.catalogue.clone()).chain(in_set);
-        let old = running.find(|catalogue| !wanted || *catalogue != id);
-        let uses_another = |other: &&StorageCluster| {
-            let control = other.status.details.control.as_ref();
-            other.name() != self.site.name && !other.is_lost() && control.is_some_and(|control| control.catalogue != id)
-        };
-        let elsewhere = self.layout.clusters.iter().find(uses_another).filter(|_| wanted && set.is_none());
-        let reach = match wanted {
-            true => self.expose(self.site.control_service(), &self.site.spec.control.service).await?,
-            false => None,
-        };
-        // What the new control node needs is read before the old one is stopped.
-        let secrets = if wanted { self.control_secrets()? } else { Vec::new() };
-        if let Some(catalogue) = old {
-            self.seen.control = Some(ControlStatus { catalogue, ..ControlStatus::default() });
-            self.hold("CatalogueChanging", "stopping the control node of the old catalogue".into());
-            if let Some(set) = set {
-                self.member.mirror(kind::STATEFUL_SET).delete(&set).await?;
-            }
-        } else if let Some(other) = elsewhere {
-            let message = format!("waiting for the control node of the old catalogue in {} to stop", other.name());
-            self.hold("CatalogueChanging", message);
-        } else if wanted {
-            let digest = blake3::hash(json!([self.keys.master.to_text(), secrets]).to_string().as_bytes()).to_hex();
-            self.apply(self.site.secret(&names::control_secrets(self.site.name), secrets)).await?;
-            self.certificate(&name, Identity::of(Role::Control, self.site.name)).await?;
-            if self.catalogue != Catalogue::Postgresql {
-                self.catalogue_claim().await?;
-            }
-            self.apply(self.site.control(&self.catalogue, &digest[..16])).await?;
-            let before = self.cluster.status.details.control.clone().filter(|before| before.catalogue == id);
-            let ControlStatus { address, image, .. } = before.unwrap_or_default();
-            self.seen.control = Some(ControlStatus {
-                catalogue: id,
-                address: reach.and_then(|reach| reach.address(&pods::hosts(&pods, CONTROL), address.as_ref())),
-                image: pods::of(&pods, CONTROL).find(|pod| pod.ready).map(|pod| pod.image.clone()).or(image),
-            });
-            self.seen.expected_controls = 1;
-        }
-        Ok(())
-    }
-
-    fn control_secrets(&self) -> Result<Vec<(&'static str, String)>> {
-        let mut entries = vec![("catalogue", self.catalogue.id())];
-        if let Some(postgresql) = &self.site.store.catalogue.postgresql {
-            let url = self.home.secret_entry(&postgresql.url_secret_ref, DATABASE_URL_ENTRY)?;
-            entries.push((DATABASE_URL_ENTRY, url.trim().to_owned()));
-            if let Some(authority) = &postgresql.ca_secret_ref {
-                entries.push((CA_FILE, self.home.secret_entry(authority, CA_FILE)?));
-            }
-        }
-        entries.extend(self.site.store.self_hosted_nodes.then(|| (AUTHORITY_KEY, self.keys.authority.key.clone())));
-        Ok(entries)
-    }
-
-    async fn catalogue_claim(&mut self) -> Result<()> {
-        let sqlite = self.site.store.catalogue.sqlite.clone().unwrap_or_default();
-        let claims = self.member.mirror(kind::CLAIM);
-        match claims.get(names::CATALOGUE) {
-            Some(claim) => self.grow(&claim, sqlite.size).await,
-            None => match claims.create(&self.site.catalogue_claim(&sqlite)).await {
-                // Someone restored one by hand, without the labels.
-                Err(error) if error.has_code(409) => Ok(()),
-                created => self.tolerate(created).map(drop),
-            },
-        }
-    }
-
     async fn grow(&mut self, claim: &Object, size: Quantity) -> Result<()> {
         let asked: Option<Quantity> = claim.part("/spec/resources/requests/storage");
         if claim.data["status"]["phase"] == "Bound" && asked.is_some_and(|asked| asked < size) {
@@ -271,64 +197,6 @@ impl Pass<'_> {
         self.keep(kind::DEPLOYMENT, name);
         let reaches = self.seen.peers.as_ref().zip(self.seen.clients.as_ref());
         Ok(reaches.map(|(peers, clients)| self.site.handlers(peers, clients)))
-    }
-
-    /// Runs the pools in the spec, and those that have left it until they are drained.
-    async fn pools(&mut self, may_start: bool) -> Result<()> {
-        let recorded = |set: &Object| serde_json::from_str::<NodePool>(set.annotation(POOL_ANNOTATION)?).ok();
-        let sets = self.member.mirror(kind::STATEFUL_SET).all();
-        let mut pools = BTreeMap::new();
-        for set in sets.iter().filter(|set| set.label(POOL_LABEL).is_some()) {
-            match recorded(set) {
-                Some(pool) => drop(pools.insert(pool.name.clone(), (NodePool { replicas: 0, ..pool }, false))),
-                None => self.keep(kind::STATEFUL_SET, set.name().to_owned()),
-            }
-        }
-        pools.extend(self.site.spec.node_pools.iter().map(|pool| (pool.name.clone(), (pool.clone(), true))));
-        for (pool, in_spec) in pools.values() {
-            self.pool(pool, *in_spec, may_start).await?;
-        }
-        if !pools.is_empty() {
-            self.apply(self.site.disruption_budget(&names::storage(self.site.name), STORAGE_NODE)).await?;
-        }
-        Ok(())
-    }
-
-    async fn pool(&mut self, pool: &NodePool, in_spec: bool, may_start: bool) -> Result<()> {
-        let (cluster, name) = (self.site.name, names::pool(self.site.name, &pool.name));
-        let set = self.member.mirror(kind::STATEFUL_SET).get(&name);
-        let running = set.as_ref().map_or(0, |set| set.part("/spec/replicas"));
-        let numbered = |claim: Object| Some((names::ordinal(names::node_of_claim(claim.name())?)?, claim));
-        let claims = self.member.node_claims().into_iter().filter(|claim| claim.label(POOL_LABEL) == Some(&pool.name));
-        let claims: Vec<(u32, Object)> = claims.filter_map(numbered).collect();
-        let claimed = claims.iter().map(|(ordinal, _)| ordinal.saturating_add(1)).max().unwrap_or(0);
-        let replicas = drain::replicas(self.view, cluster, pool, running, claimed);
-        self.seen.nodes.extend((0..replicas).map(|ordinal| pool.node_name(cluster, ordinal)));
-        self.seen.leaving.extend((pool.replicas..replicas).map(|ordinal| pool.node_name(cluster, ordinal)));
-
-        let deletes = self.site.spec.deletion_policy == DeletionPolicy::Delete;
-        for (ordinal, claim) in &claims {
-            if *ordinal < pool.replicas {
-                self.grow(claim, pool.capacity).await?;
-            } else if deletes
-                && *ordinal >= replicas
-                && self.view.is_some_and(|view| drain::is_released(view, cluster, pool, *ordinal))
-            {
-                self.member.mirror(kind::CLAIM).delete(claim).await?;
-            }
-        }
-        if replicas < running {
-            self.event("NodesDrained", format!("{name} goes from {running} nodes to {replicas}")).await;
-        }
-        if (replicas == 0 && !in_spec) || (set.is_none() && !may_start) {
-            return Ok(());
-        }
-        let volume = set.map_or(Volume::new(pool.capacity, &pool.storage_class_name), |set| Volume {
-            size: set.part("/spec/volumeClaimTemplates/0/spec/resources/requests/storage"),
-            class: set.part("/spec/volumeClaimTemplates/0/spec/storageClassName"),
-        });
-        self.certificate(&name, Identity::pool(cluster, &pool.name)).await?;
-        self.apply(self.site.pool(pool, replicas, &volume)).await.map(drop)
     }
 
     async fn roll(&mut self, handlers: Option<Value>) -> Result<()> {
