@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
+use futures::future::try_join_all;
 use k8s_openapi::api::core::v1::{Pod, Secret};
 use kube::api::{ApiResource, DynamicObject, GroupVersionKind, ListParams, Patch, PatchParams};
 use kube::config::KubeConfigOptions;
@@ -129,6 +130,14 @@ impl Site {
 
     pub async fn scrape(&self, pod: &Pod) -> Result<Metrics> {
         self.metrics_at(&format!("/api/v1/namespaces/{}/pods/{}:7401/proxy/metrics", self.namespace, pod.name_any()))
+            .await
+    }
+
+    /// The metrics of each of the operator's pods that is not on its way out.
+    pub async fn operators(&self) -> Result<Vec<Metrics>> {
+        let params = ListParams::default().labels("app.kubernetes.io/component=operator");
+        let pods = Api::<Pod>::namespaced(self.client.clone(), self.namespace).list(&params).await?;
+        try_join_all(pods.iter().filter(|pod| pod.metadata.deletion_timestamp.is_none()).map(|pod| self.scrape(pod)))
             .await
     }
 

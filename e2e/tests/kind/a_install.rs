@@ -60,6 +60,7 @@ async fn a_pod_uses_its_buckets_secret_and_is_refused_on_another_bucket() -> Res
         })
     };
     let own = "$(AWS_ENDPOINT_URL)/$(BUCKET_NAME)/from-a-pod";
+    let put = ["-X", "PUT", "-H", "content-type: text/plain", "--data-binary", "hello", own];
     let pod: Value = json!({
         "apiVersion": "v1",
         "kind": "Pod",
@@ -67,7 +68,7 @@ async fn a_pod_uses_its_buckets_secret_and_is_refused_on_another_bucket() -> Res
         "spec": {
             "restartPolicy": "Never",
             "securityContext": {"runAsNonRoot": true, "seccompProfile": {"type": "RuntimeDefault"}},
-            "initContainers": [curl("put", &["-X", "PUT", "-H", "content-type: text/plain", "--data-binary", "hello", own])],
+            "initContainers": [curl("put", &put)],
             "containers": [curl("get", &[own]), curl("other", &["$(AWS_ENDPOINT_URL)/private/diary"])],
         },
     });

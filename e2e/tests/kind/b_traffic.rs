@@ -1,8 +1,10 @@
 //! The bytes on links, as Strew, the kernel and Prometheus count them.
 
-use anyhow::{Result, ensure};
-use serde_json::json;
-use strew_e2e::{Prometheus, S3, Store, engine, eventually, example};
+use std::collections::BTreeSet;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::{Value, json};
+use strew_e2e::{Metrics, Prometheus, S3, Store, engine, eventually, example, repository};
 
 use crate::LARGE;
 
@@ -56,6 +58,7 @@ async fn the_kernel_sees_the_saving_and_an_edited_policy_leaves_old_objects_read
     assert!(auto < 0.72 * pieces, "Auto sent {auto:.3}x, and Pieces {pieces:.3}x");
     paris.edit("UploadPolicy", "north", json!({"code": {"reedSolomon": {"data": 4, "parity": 2}}})).await?;
     upload(&store, &writer, "archive/recoded", 0.75).await?;
+    every_metric_in_the_chart_is_served(&store).await?;
     let objects = ["archive/auto", "archive/pieces", "archive/recoded"];
     for path in objects {
         reader.verify(path, SIZE).await?;
@@ -109,5 +112,30 @@ async fn prometheus_answers_a_query_for_bytes_per_link() -> Result<()> {
     for site in store.sites() {
         site.kubectl("delete service scrape").await?;
     }
+
+    let dashboard: Value = serde_json::from_str(&chart_file("dashboard.json")?)?;
+    let panels = dashboard["panels"].as_array().context("no panels")?;
+    for target in panels.iter().flat_map(|panel| panel["targets"].as_array().into_iter().flatten()) {
+        let query = target["expr"].as_str().context("a panel has no query")?.replace("$namespace", ".*");
+        prometheus.query(&query.replace("$__rate_interval", "1m").replace("$__range", "1h")).await?;
+    }
+    Ok(())
+}
+
+fn chart_file(name: &str) -> Result<String> {
+    Ok(std::fs::read_to_string(repository("charts/strew/files").join(name))?)
+}
+
+/// Called once bytes have been sent and avoided, since a counter with labels appears when it first counts.
+async fn every_metric_in_the_chart_is_served(store: &Store) -> Result<()> {
+    let mut served = Metrics(store.paris.operators().await?.into_iter().map(|metrics| metrics.0).collect());
+    for pod in store.paris.pods(None).await? {
+        served.0 += &store.paris.scrape(&pod).await?.0;
+    }
+    let text = chart_file("dashboard.json")? + &chart_file("alerts.yaml")?;
+    let words = text.split(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_');
+    let named: BTreeSet<&str> = words.filter(|word| word.starts_with("strew_")).collect();
+    let missing: Vec<_> = named.iter().filter(|name| served.samples(name).next().is_none()).collect();
+    ensure!(named.len() >= 10 && missing.is_empty(), "of {} metrics, no role serves {missing:?}", named.len());
     Ok(())
 }

@@ -57,14 +57,11 @@ async fn writes(store: &Store) -> Result<f64> {
 #[ignore = "needs the clusters that e2e/run makes"]
 async fn a_steady_state_makes_no_writes() -> Result<()> {
     let store = Store::settled().await?;
-    let operator = store
-        .paris
-        .kubectl("get pods -l app.kubernetes.io/component=operator -o jsonpath={.items[0].metadata.name}")
-        .await?;
     let passes = async || {
-        let metrics =
-            store.paris.metrics_at(&format!("/api/v1/namespaces/strew/pods/{operator}:7401/proxy/metrics")).await?;
-        anyhow::Ok(metrics.sum("strew_operator_reconciles_total", &[("result", "ok")]))
+        let operators = store.paris.operators().await?;
+        anyhow::Ok(
+            operators.iter().map(|its| its.sum("strew_operator_reconciles_total", &[("result", "ok")])).sum::<f64>(),
+        )
     };
     // The window is twice the longest time between two passes of any loop.
     let made = eventually("20 seconds pass with no write", async || {

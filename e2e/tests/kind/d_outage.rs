@@ -72,16 +72,8 @@ async fn the_store_serves_with_the_operator_scaled_to_zero_or_uninstalled() -> R
         .await?;
     paris.edit("ObjectStore", "strew", json!({"deadAfter": "20m"})).await?;
     paris.settled().await?;
-    let mut leaders = 0.0;
-    for pod in paris
-        .kubectl("get -l app.kubernetes.io/component=operator pods -o jsonpath={.items[*].metadata.name}")
-        .await?
-        .split(' ')
-    {
-        let metrics = paris.metrics_at(&format!("/api/v1/namespaces/strew/pods/{pod}:7401/proxy/metrics")).await?;
-        leaders += metrics.sum("strew_operator_leader", &[]);
-    }
-    assert_eq!(leaders, 1.0);
+    let leading: Vec<f64> = paris.operators().await?.iter().map(|its| its.sum("strew_operator_leader", &[])).collect();
+    assert!(leading == [0.0, 1.0] || leading == [1.0, 0.0], "{leading:?}");
     assert!(identities().await? == before, "a key, a pod or a volume claim was replaced");
     store.photos().await?[2].verify("photos/before-uninstall", LARGE).await?;
     paris.helm("upgrade strew charts/strew --wait", json!({"image": {"tag": "e2e"}})).await

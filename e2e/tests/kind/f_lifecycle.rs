@@ -22,7 +22,8 @@ spec:
 ";
 
 fn values() -> Value {
-    json!({"image": {"tag": "e2e"}, "store": {"enabled": true, "cluster": {"spec": {"s3": {"service": {"type": "NodePort"}}}}}})
+    let reachable = json!({"spec": {"s3": {"service": {"type": "NodePort"}}}});
+    json!({"image": {"tag": "e2e"}, "store": {"enabled": true, "cluster": reachable}})
 }
 
 fn cluster(name: &str, spec: Value) -> String {

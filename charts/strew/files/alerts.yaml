@@ -1,0 +1,68 @@
+groups:
+  - name: strew
+    rules:
+      - alert: StrewDataUnavailable
+        expr: max by (namespace) (strew_segments{health="unavailable"}) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} segments cannot be read"
+          description: Too many of their nodes are down. Bring nodes or clusters back; `strew check` lists the objects.
+      - alert: StrewDataAtRisk
+        expr: max by (namespace) (strew_segments{health="degraded"}) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} segments survive less than their policy asks"
+          description: They can be read. `strew status` shows which nodes are down and what repair is waiting for.
+      - alert: StrewClusterUnreachable
+        expr: max by (namespace, cluster) (strew_cluster_up) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Data cannot reach the cluster {{ $labels.cluster }}"
+          description: The control node hears from none of its handlers. Check its pods and the network between clusters.
+      - alert: StrewClusterUnmanaged
+        expr: max by (store, cluster) (strew_operator_cluster_reachable) == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The operator cannot reach the API server of {{ $labels.cluster }}"
+          description: Its certificates are not being renewed. The StorageCluster's Reachable condition says why.
+      - alert: StrewNoControlNode
+        expr: max by (namespace) (strew_control_leader) == 0 or absent(strew_control_leader)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: No control node is in charge, or none is scraped
+          description: Clients get 503 without one. Check the control nodes' pods and the catalogue's volume or database.
+      - alert: StrewNeedsRecovery
+        expr: max by (namespace) (strew_needs_recovery) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The catalogue is empty or stale
+          description: Clients get 503 until `strew recover` has rebuilt it from the storage nodes.
+      - alert: StrewRepairStalled
+        expr: |
+          max by (namespace) (strew_repair_queue_segments) > 0
+            unless sum by (namespace) (increase(strew_repairs_total{result="ok"}[30m])) > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} segments wait for repair, and none has been repaired for an hour"
+          description: Repair may lack a spare node that the policy allows. `strew status` says why it waits.
+      - alert: StrewDiskFilling
+        expr: strew_node_free_bytes / strew_node_capacity_bytes < 0.15
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "A storage node has {{ $value | humanizePercentage }} of its capacity left"
+          description: Raise its pool's capacity or replicas. A full node takes no writes and no repairs.
+      - alert: StrewCertificateExpiring
+        expr: strew_certificate_expiry_timestamp_seconds - time() < 7 * 86400
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: An internal certificate expires within a week
+          description: By default the operator renews it 45 days ahead. Check that the operator runs and reaches this cluster.

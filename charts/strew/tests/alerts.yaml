@@ -1,0 +1,118 @@
+# For `promtool test rules`. Each alert is quiet at one time and fires at a later one.
+rule_files: [../files/alerts.yaml]
+evaluation_interval: 1m
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'strew_segments{namespace="s", health="unavailable"}', values: 0x4 3x10}
+    alert_rule_test:
+      - {alertname: StrewDataUnavailable, eval_time: 6m, exp_alerts: []}
+      - alertname: StrewDataUnavailable
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: s}
+            exp_annotations:
+              summary: 3 segments cannot be read
+              description: Too many of their nodes are down. Bring nodes or clusters back; `strew check` lists the objects.
+  - interval: 1m
+    input_series:
+      - {series: 'strew_segments{namespace="s", health="degraded"}', values: 7x10 0 7x60}
+      - {series: 'strew_segments{namespace="s", health="healthy"}', values: 9x80}
+    alert_rule_test:
+      - {alertname: StrewDataAtRisk, eval_time: 35m, exp_alerts: []}
+      - alertname: StrewDataAtRisk
+        eval_time: 45m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: s}
+            exp_annotations:
+              summary: 7 segments survive less than their policy asks
+              description: They can be read. `strew status` shows which nodes are down and what repair is waiting for.
+  - interval: 1m
+    input_series:
+      - {series: 'strew_cluster_up{namespace="s", cluster="paris"}', values: 1x20}
+      - {series: 'strew_cluster_up{namespace="s", cluster="madrid"}', values: 1 0x20}
+    alert_rule_test:
+      - {alertname: StrewClusterUnreachable, eval_time: 4m, exp_alerts: []}
+      - alertname: StrewClusterUnreachable
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: s, cluster: madrid}
+            exp_annotations:
+              summary: Data cannot reach the cluster madrid
+              description: The control node hears from none of its handlers. Check its pods and the network between clusters.
+  - interval: 1m
+    input_series:
+      - {series: 'strew_operator_cluster_reachable{store="s", cluster="madrid"}', values: 1 0x30}
+    alert_rule_test:
+      - {alertname: StrewClusterUnmanaged, eval_time: 10m, exp_alerts: []}
+      - alertname: StrewClusterUnmanaged
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {severity: warning, store: s, cluster: madrid}
+            exp_annotations:
+              summary: The operator cannot reach the API server of madrid
+              description: Its certificates are not being renewed. The StorageCluster's Reachable condition says why.
+  - interval: 1m
+    input_series:
+      - {series: 'strew_control_leader{namespace="s", pod="a"}', values: 0x20}
+      - {series: 'strew_control_leader{namespace="s", pod="b"}', values: 1x9 0x10}
+    alert_rule_test:
+      - {alertname: StrewNoControlNode, eval_time: 9m, exp_alerts: []}
+      - alertname: StrewNoControlNode
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: s}
+            exp_annotations:
+              summary: No control node is in charge, or none is scraped
+              description: Clients get 503 without one. Check the control nodes' pods and the catalogue's volume or database.
+  - interval: 1m
+    input_series:
+      - {series: 'strew_needs_recovery{namespace="s"}', values: 0x4 1x10}
+    alert_rule_test:
+      - {alertname: StrewNeedsRecovery, eval_time: 4m, exp_alerts: []}
+      - alertname: StrewNeedsRecovery
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: s}
+            exp_annotations:
+              summary: The catalogue is empty or stale
+              description: Clients get 503 until `strew recover` has rebuilt it from the storage nodes.
+  - interval: 1m
+    input_series:
+      - {series: 'strew_repair_queue_segments{namespace="s"}', values: 5x240}
+      - {series: 'strew_repairs_total{namespace="s", result="ok"}', values: 0+1x100 100x140}
+      - {series: 'strew_repairs_total{namespace="s", result="failed"}', values: 0+1x240}
+    alert_rule_test:
+      - {alertname: StrewRepairStalled, eval_time: 100m, exp_alerts: []}
+      - alertname: StrewRepairStalled
+        eval_time: 200m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: s}
+            exp_annotations:
+              summary: 5 segments wait for repair, and none has been repaired for an hour
+              description: Repair may lack a spare node that the policy allows. `strew status` says why it waits.
+  - interval: 1m
+    input_series:
+      - {series: 'strew_node_capacity_bytes{pod="a"}', values: 100x60}
+      - {series: 'strew_node_free_bytes{pod="a"}', values: 20x29 10x30}
+    alert_rule_test:
+      - {alertname: StrewDiskFilling, eval_time: 29m, exp_alerts: []}
+      - alertname: StrewDiskFilling
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {severity: warning, pod: a}
+            exp_annotations:
+              summary: A storage node has 10% of its capacity left
+              description: Raise its pool's capacity or replicas. A full node takes no writes and no repairs.
+  - interval: 1m
+    input_series:
+      - {series: 'strew_certificate_expiry_timestamp_seconds{pod="a"}', values: 608400x90}
+    alert_rule_test:
+      - {alertname: StrewCertificateExpiring, eval_time: 59m, exp_alerts: []}
+      - alertname: StrewCertificateExpiring
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: warning, pod: a}
+            exp_annotations:
+              summary: An internal certificate expires within a week
+              description: By default the operator renews it 45 days ahead. Check that the operator runs and reaches this cluster.
