@@ -1,0 +1,130 @@
+//! Making, listing and deleting buckets, and their location and versioning.
+
+use s3s::S3Response;
+use s3s::dto::*;
+use strew_wire::Kind;
+use strew_wire::control::{CreateBucket, DeleteBucket, Setting};
+use strew_wire::record::{self, MAX_BUCKETS, Right, Versioning};
+
+use super::calls::{Answer, Call};
+use super::error::{Result, refuse};
+use super::text::modified;
+use super::{acl, list};
+
+/// Where S3 says that a bucket with no location is.
+const DEFAULT_REGION: &str = "us-east-1";
+const DEFAULT_POLICY: &str = "default";
+
+fn region(bucket: &record::Bucket) -> &str {
+    bucket.location.as_deref().unwrap_or(DEFAULT_REGION)
+}
+
+pub async fn list(call: Call, input: ListBucketsInput) -> Answer<ListBucketsOutput> {
+    let limit = match input.max_buckets.map(usize::try_from) {
+        None => MAX_BUCKETS,
+        Some(Ok(limit @ 1..=MAX_BUCKETS)) => limit,
+        Some(_) => refuse!(InvalidArgument, "max-buckets is from 1 to {MAX_BUCKETS}"),
+    };
+    let after =
+        input.continuation_token.as_deref().filter(|token| !token.is_empty()).map(list::from_token).transpose()?;
+    let mut buckets = call.engine.buckets_of(&call.key_id).await?;
+    buckets.retain(|bucket| {
+        bucket.name.starts_with(input.prefix.as_deref().unwrap_or_default())
+            && after.as_ref().is_none_or(|after| bucket.name > *after)
+            && input.bucket_region.as_deref().is_none_or(|wanted| region(bucket) == wanted)
+    });
+    let shown = buckets.iter().take(limit).map(|bucket| Bucket {
+        bucket_region: Some(region(bucket).to_owned()),
+        creation_date: modified(bucket.created_ms),
+        name: Some(bucket.name.clone()),
+    });
+    Ok(S3Response::new(ListBucketsOutput {
+        buckets: Some(shown.collect()),
+        continuation_token: (buckets.len() > limit).then(|| list::to_token(&buckets[limit - 1].name)),
+        owner: acl::owner(),
+        prefix: input.prefix,
+    }))
+}
+
+pub async fn create(call: Call, input: CreateBucketInput) -> Answer<CreateBucketOutput> {
+    let (name, location) = (input.bucket, location_in(input.create_bucket_configuration.unwrap_or_default())?);
+    let made = S3Response::new(CreateBucketOutput { location: Some(format!("/{name}")) });
+    let key = call.engine.access_key(&call.key_id).await?;
+    let may_create = key.admin || key.create_buckets;
+    if may_create {
+        let owner = (!key.admin).then(|| key.id.clone());
+        let create =
+            CreateBucket { name: name.clone(), policy: DEFAULT_POLICY.to_owned(), location: location.clone(), owner };
+        match call.engine.control.call(&create).await {
+            Ok(_) => {
+                call.catch_up().await;
+                return Ok(made);
+            }
+            Err(error) if error.kind != Kind::BucketExists => return Err(error.into()),
+            Err(_) => {}
+        }
+    }
+    // Tools make their bucket before they write to it, so a key that may write is told that the bucket is its own.
+    match call.engine.authorize(&call.key_id, Right::Write, &name).await {
+        // In its first region alone, S3 lets a bucket be made twice.
+        Ok(bucket) if location.is_none() && bucket.location.is_none() => Ok(made),
+        Ok(_) => refuse!(BucketAlreadyOwnedByYou, "bucket {name} exists, and this key may use it"),
+        Err(error) if !matches!(error.kind, Kind::Denied | Kind::NoSuchBucket) => Err(error.into()),
+        Err(_) if may_create => refuse!(BucketAlreadyExists, "the name {name} is taken"),
+        Err(_) => refuse!(AccessDenied, "this key may not make buckets"),
+    }
+}
+
+fn location_in(configuration: CreateBucketConfiguration) -> Result<Option<String>> {
+    if configuration.bucket.is_some() || configuration.location.is_some() {
+        refuse!(NotImplemented, "directory buckets are not supported");
+    }
+    match configuration.location_constraint.as_ref().map(BucketLocationConstraint::as_str) {
+        None | Some("" | DEFAULT_REGION) => Ok(None),
+        Some(name) if name.len() <= 63 && name.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'-') => {
+            Ok(Some(name.to_owned()))
+        }
+        Some(_) => refuse!(InvalidLocationConstraint, "a location has up to 63 letters, digits and hyphens"),
+    }
+}
+
+pub async fn head(call: Call, _: HeadBucketInput) -> Answer<HeadBucketOutput> {
+    let bucket_region = Some(region(&call.current_bucket().await?).to_owned());
+    Ok(S3Response::new(HeadBucketOutput { bucket_region, access_point_alias: Some(false), ..Default::default() }))
+}
+
+pub async fn delete(call: Call, input: DeleteBucketInput) -> Answer<DeleteBucketOutput> {
+    call.engine.control.call(&DeleteBucket { name: input.bucket }).await?;
+    call.catch_up().await;
+    Ok(S3Response::new(DeleteBucketOutput::default()))
+}
+
+pub async fn location(call: Call, _: GetBucketLocationInput) -> Answer<GetBucketLocationOutput> {
+    Ok(S3Response::new(GetBucketLocationOutput { location_constraint: call.bucket.location.clone().map(Into::into) }))
+}
+
+pub async fn get_versioning(call: Call, _: GetBucketVersioningInput) -> Answer<GetBucketVersioningOutput> {
+    let status = match call.current_bucket().await?.versioning {
+        Versioning::Off => None,
+        Versioning::Enabled => Some(BucketVersioningStatus::ENABLED),
+        Versioning::Suspended => Some(BucketVersioningStatus::SUSPENDED),
+    };
+    Ok(S3Response::new(GetBucketVersioningOutput {
+        status: status.map(BucketVersioningStatus::from_static),
+        mfa_delete: None,
+    }))
+}
+
+pub async fn put_versioning(call: Call, input: PutBucketVersioningInput) -> Answer<PutBucketVersioningOutput> {
+    let VersioningConfiguration { mfa_delete, status } = input.versioning_configuration;
+    if mfa_delete.is_some_and(|mfa| mfa.as_str() != MFADelete::DISABLED) {
+        refuse!(NotImplemented, "MFA delete is not supported");
+    }
+    let versioning = match status.as_ref().map(BucketVersioningStatus::as_str) {
+        Some(BucketVersioningStatus::ENABLED) => Versioning::Enabled,
+        Some(BucketVersioningStatus::SUSPENDED) => Versioning::Suspended,
+        Some(other) => refuse!(MalformedXML, "versioning is Enabled or Suspended, not {other:?}"),
+        None => refuse!(IllegalVersioningConfigurationException, "the configuration has no Status"),
+    };
+    call.configure(Setting::Versioning(versioning)).await
+}
