@@ -146,7 +146,11 @@ impl Layout {
         }
         let s3 = (identity.role == Role::Handler).then(|| self.ports.take(&format!("{name}/s3"))).transpose()?;
         argv.extend(s3.iter().flat_map(|s3| {
-            flags([("--s3-domain", "localhost"), ("--s3-listen", &s3.to_string()), ("--url", &format!("http://{s3}"))])
+            flags([
+                ("--s3-domain", &"localhost".to_owned()),
+                ("--s3-listen", &s3.to_string()),
+                ("--url", &format!("http://{s3}")),
+            ])
         }));
         self.processes.push(Process {
             role: identity.role.name(),
