@@ -5,7 +5,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::admin::{buckets, care, keys, nodes, status};
 use crate::connect::Connection;
-use crate::objects::{get, list, put, remove, stat};
+use crate::objects::{folders, get, list, put, remove, stat, trees, update};
 use crate::output::Format;
 use crate::{admin, demo, dev, plan};
 
@@ -52,6 +52,27 @@ enum Command {
     Rm(Connected<remove::Args>),
     /// Describe an object, and show where its pieces are.
     Stat(Connected<stat::Args>),
+    /// Add bytes at an object's end, sending only those.
+    Append(Connected<update::Append>),
+    /// Write bytes within an object, sending only those.
+    Write(Connected<update::Write>),
+
+    /// Draw a folder and all that is in it.
+    Tree(Connected<folders::Tree>),
+    /// Copy an object or a folder within the store. Under one policy no bytes move.
+    Cp(Connected<folders::Args>),
+    /// Rename an object or a folder. Under one policy no bytes move, and it is atomic.
+    Mv(Connected<folders::Args>),
+    /// Give an object a second name.
+    Ln(Connected<folders::Args>),
+    /// Freeze a folder as it is now, and print its root key.
+    Snapshot(Connected<trees::Snapshot>),
+    /// Make a snapshot's objects live again.
+    Restore(Connected<trees::Restore>),
+    /// Arrange objects in trees of your own, and list or drop trees.
+    Collection(Connected<trees::Collection>),
+    /// Print a token that reads one object or one tree.
+    Share(Connected<trees::Share>),
 
     /// Make a bucket.
     Mb(Connected<buckets::Make>),
@@ -108,9 +129,19 @@ impl Cli {
             Command::Plan(args) => plan::run(&args, format),
             Command::Put(it) => put::run(it.args, &it.connection, format).await,
             Command::Get(it) => get::run(it.args, &it.connection, format).await,
-            Command::Ls(it) => list::run(it.args, &it.connection.client()?, format).await,
+            Command::Ls(it) => list::run(it.args, &it.connection, format).await,
             Command::Rm(it) => remove::run(it.args, &it.connection.client()?, format).await,
             Command::Stat(it) => stat::run(it.args, &it.connection.client()?, format).await,
+            Command::Append(it) => update::run(it.args, None, &it.connection, format).await,
+            Command::Write(it) => update::run(it.args.rest, Some(it.args.offset.0), &it.connection, format).await,
+            Command::Tree(it) => folders::tree(it.args, &it.connection, format).await,
+            Command::Cp(it) => folders::copy(it.args, &it.connection.client()?, format).await,
+            Command::Mv(it) => folders::rename(it.args, &it.connection.client()?, format).await,
+            Command::Ln(it) => folders::link(it.args, &it.connection.client()?, format).await,
+            Command::Snapshot(it) => trees::snapshot(it.args, &it.connection.client()?, format).await,
+            Command::Restore(it) => trees::restore(it.args, &it.connection.client()?, format).await,
+            Command::Collection(it) => trees::collection(it.args, &it.connection.client()?, format).await,
+            Command::Share(it) => trees::share(it.args, &it.connection, format).await,
             Command::Mb(it) => buckets::make(it.args, &it.connection.client()?, format).await,
             Command::Rb(it) => buckets::remove(it.args, &it.connection.client()?, format).await,
             Command::Bucket(it) => buckets::configure(it.args, &it.connection.client()?, format).await,

@@ -42,17 +42,18 @@ impl Connection {
         let endpoint = self.endpoint().context("no store is named: set AWS_ENDPOINT_URL or pass --endpoint; after `strew dev`, source the env file that it wrote")?;
         let (access_key, secret_key) =
             keys.context("no key is given: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")?;
-        Ok(Client::new(self.complete(Config::new(&endpoint, &access_key, &secret_key))?)?)
+        let mut config = Config::new(&endpoint, &access_key, &secret_key);
+        config.endpoints.extend(self.fallback_endpoints.iter().filter(|url| !url.is_empty()).cloned());
+        Ok(Client::new(self.trusting(config)?)?)
     }
 
-    pub fn endpoint(&self) -> Option<String> {
+    fn endpoint(&self) -> Option<String> {
         let given = self.endpoint.clone().filter(|endpoint| !endpoint.is_empty());
         given.or_else(|| variable("AWS_ENDPOINT_URL_S3")).or_else(|| variable("AWS_ENDPOINT_URL"))
     }
 
-    /// Adds the fallbacks and the authorities.
-    pub fn complete(&self, mut config: Config) -> Result<Config> {
-        config.endpoints.extend(self.fallback_endpoints.iter().filter(|url| !url.is_empty()).cloned());
+    /// Adds the authorities for HTTPS.
+    pub fn trusting(&self, mut config: Config) -> Result<Config> {
         if let Some(path) =
             self.ca_bundle.as_ref().filter(|_| config.endpoints.iter().any(|url| url.starts_with("https")))
         {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use strew_wire::control::{DeleteKey, Grant, KeyWithSecret, ListKeys, PutKey};
+use strew_wire::control::{DeleteKey, Grant, KeyWithSecret, ListKeys, PutKey, share_of};
 use strew_wire::record::{AccessKey, MAX_ACCESS_KEYS};
 use strew_wire::{Fixed, Kind, Result, now_ms};
 
@@ -28,7 +28,11 @@ pub async fn put(leader: Arc<Leader>, PutKey { mut key }: PutKey) -> Result<KeyW
     if key.id.is_empty() {
         key.id = format!("ST{}", hex::encode_upper(Fixed::<9>::random().0));
     }
-    if key.id.len() > 64 || !key.id.bytes().all(|byte| byte.is_ascii_alphanumeric()) || key.id == master.root_key_id() {
+    if key.id.len() > 64
+        || !key.id.bytes().all(|byte| byte.is_ascii_alphanumeric())
+        || key.id == master.root_key_id()
+        || share_of(&key.id).is_some()
+    {
         return Err(Kind::Invalid.because("a key's id has up to 64 letters and digits, and is not the root key's"));
     }
     if key.name.len() > MAX_NAME_BYTES {

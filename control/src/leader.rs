@@ -20,7 +20,7 @@ use crate::members::Members;
 use crate::tables::FENCE;
 use crate::usage::Unsaved;
 use crate::world::World;
-use crate::{Control, config, heal, journal, members, objects, status, usage};
+use crate::{Control, config, heal, journal, members, objects, status, trees, usage};
 
 /// How long a request waits for a new leader to hear from its nodes.
 const GATE_PATIENCE: Duration = Duration::from_secs(3);
@@ -82,6 +82,9 @@ impl Leader {
         leader.keep("checkpoint", true, journal::checkpoint_if_due);
         leader.keep("usage", true, usage::save);
         leader.keep("lifecycle", true, objects::apply_lifecycle);
+        leader.keep("compaction", true, objects::compact);
+        leader.keep("trees", true, trees::release_dropped);
+        leader.keep("shares", true, trees::expire_shares);
         heal::start(&leader);
         Ok(leader)
     }

@@ -16,6 +16,7 @@ mod routes;
 mod segments;
 mod status;
 mod tables;
+mod trees;
 mod usage;
 mod world;
 

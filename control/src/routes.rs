@@ -7,7 +7,7 @@ use strew_wire::pki::{Identity, Role};
 use strew_wire::rpc::{Call, Router};
 
 use crate::leader::Leader;
-use crate::{Control, access, buckets, config, heal, journal, members, objects, segments, status};
+use crate::{Control, access, buckets, config, heal, journal, members, objects, segments, status, trees};
 
 const HANDLERS: &[Role] = &[Role::Handler];
 /// A handler asks on behalf of an admin key.
@@ -66,6 +66,19 @@ pub fn router(control: Arc<Control>) -> Router<Control> {
         .any(HANDLERS, objects::list_parts)
         .any(HANDLERS, objects::complete_upload)
         .any(HANDLERS, objects::abort_upload)
+        .any(HANDLERS, objects::update)
+        .any(HANDLERS, trees::transfer)
+        .any(HANDLERS, trees::resolve)
+        .any(HANDLERS, trees::browse)
+        .any(HANDLERS, trees::snapshot)
+        .any(HANDLERS, trees::create_root)
+        .any(HANDLERS, trees::list_roots)
+        .any(HANDLERS, trees::drop_root)
+        .any(HANDLERS, trees::edit)
+        .any(HANDLERS, trees::create_share)
+        .any(HANDLERS, trees::open_share)
+        .any(HANDLERS, trees::list_shares)
+        .any(HANDLERS, trees::revoke_share)
         .any(&[Role::Operator], config::apply)
         .any(ADMINS, buckets::create)
         .any(ADMINS, buckets::delete)

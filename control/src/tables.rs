@@ -5,10 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use strew_model::spec::Labels;
+use strew_wire::control::{Caller, Name, Root, ShareInfo};
 use strew_wire::piece::PieceId;
 use strew_wire::pki::Identity;
-use strew_wire::record::{AccessKey, Bucket, Object, Part, PolicyId, Segment, Stamp, Upload};
-use strew_wire::{Hash, NodeId};
+use strew_wire::record::{AccessKey, Bucket, BucketId, Object, Part, PolicyId, Segment, Stamp, Upload, VersionId};
+use strew_wire::{Hash, Id, NodeId};
 
 use crate::catalogue::Table;
 
@@ -42,6 +43,25 @@ pub const PARTS: Table<Part> = Table::new(0x13);
 pub const SEGMENTS: Table<StoredSegment> = Table::new(0x20);
 /// By segment id: its stray pieces were swept, so it can no longer be committed.
 pub const CONDEMNED: Table<()> = Table::new(0x21);
+
+/// By the id of its top collection.
+pub const ROOTS: Table<RootRecord> = Table::new(0x30);
+/// By id.
+pub const COLLECTIONS: Table<Collection> = Table::new(0x31);
+/// By collection id and name: a collection's id if the name ends in a slash, else a frozen object's.
+pub const ENTRIES: Table<Id> = Table::new(0x32);
+/// By id.
+pub const FROZEN: Table<Frozen> = Table::new(0x33);
+/// By the ids of a collection that can change and of one in it: how many entries join them.
+pub const CHILDREN: Table<u64> = Table::new(0x34);
+/// The same, with the ids the other way round.
+pub const PARENTS: Table<u64> = Table::new(0x35);
+/// By id: collections that nothing refers to, whose entries have yet to be let go.
+pub const RELEASING: Table<()> = Table::new(0x36);
+/// By id.
+pub const SHARES: Table<Share> = Table::new(0x38);
+/// By share id.
+pub const KEYRINGS: Table<String> = Table::new(0x39);
 
 // Not journaled.
 
@@ -77,6 +97,8 @@ pub const QUEUE: Table<()> = Table::new(0xB1);
 pub const DOOMED: Table<Doomed> = Table::new(0xC0);
 /// By node id and piece id: orders to delete that the node has yet to confirm.
 pub const DROPS: Table<()> = Table::new(0xC1);
+/// By bucket name, a slash and key: objects with many small extents.
+pub const FRAGMENTED: Table<Name> = Table::new(0xD0);
 
 #[derive(Clone, Copy)]
 pub enum Count {
@@ -142,7 +164,7 @@ pub struct StoredSegment {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Doomed {
-    pub segment: strew_wire::Id,
+    pub segment: Id,
     /// Pieces that are not in the segment's record.
     pub strays: Vec<(NodeId, PieceId)>,
 }
@@ -208,6 +230,42 @@ pub struct LinkUsage {
     pub repair_bytes: u64,
     pub avoided_bytes: u64,
     pub price: f64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RootRecord {
+    pub info: Root,
+    pub bucket: BucketId,
+    /// Changes with each edit made through this root.
+    pub version: Stamp,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Collection {
+    pub bucket: BucketId,
+    pub bucket_name: String,
+    /// Present if it is a snapshot's, and so cannot change: its levels, its own included.
+    pub frozen_height: Option<u32>,
+    /// Entries in other collections, and its root if it has one.
+    pub references: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Frozen {
+    pub object: Object,
+    /// The policy of the bucket that it came from.
+    pub policy: String,
+    pub references: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Share {
+    pub info: ShareInfo,
+    pub made_by: Caller,
+    pub bucket: BucketId,
+    pub bucket_name: String,
+    /// For an object.
+    pub version: Option<(VersionId, Stamp)>,
 }
 
 pub fn node_key(node: NodeId) -> [u8; 8] {

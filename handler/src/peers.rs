@@ -20,6 +20,7 @@ pub fn router(engine: Arc<Engine>) -> Router<Engine> {
         .download(HANDLERS, read::serve_fetch)
         .call(CONTROL, repair::rebuild)
         .call(CONTROL, repair::recode)
+        .call(CONTROL, repair::merge)
         .call(CONTROL, repair::audit)
         .call(CONTROL, relay::<AppendJournal>)
         .call(CONTROL, relay::<ReadJournal>)

@@ -3,18 +3,19 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures::TryStreamExt;
 use futures::future::try_join_all;
+use futures::{StreamExt, TryStreamExt, stream};
 use strew_coding::{Row, Transform};
 use strew_model::RowIndex;
 use strew_model::read::plan_repair;
 use strew_model::write::{Hop, Payload};
-use strew_wire::bytes_in::BytesIn;
-use strew_wire::handler::{Audit, Fetch, Forward, Outcome, Purpose, Rebuild, Recode, Target};
+use strew_wire::bytes_in::{ByteStream, BytesIn};
+use strew_wire::extent::Extent;
+use strew_wire::handler::{Audit, Fetch, Forward, Merge, Outcome, Purpose, Rebuild, Recode, Target};
 use strew_wire::pki::Identity;
-use strew_wire::record::Segment;
+use strew_wire::record::{BucketId, PolicyId, Segment};
 use strew_wire::rpc::TRANSFER_IDLE;
-use strew_wire::{Kind, Result};
+use strew_wire::{Id, Kind, Result};
 
 use crate::engine::Engine;
 use crate::read::{Sources, fetch};
@@ -114,20 +115,44 @@ fn hop_to(engine: &Engine, view: &View, targets: &[Target]) -> Result<Hop> {
 }
 
 pub async fn recode(engine: Arc<Engine>, _: Identity, Recode { id, segment, policy }: Recode) -> Result<Segment> {
-    let mut job = Job::new(&engine, &*engine.refresh().await?, policy, segment.bucket, Purpose::Repair)?;
-    job.scheme = job.policy.scheme_for(segment.len);
-    let _memory =
-        engine.relay_budget.reserve(segment.scheme.columns() + job.scheme.pieces(), Some(segment.len)).await?;
-    let len = segment.len;
-    let sent = job.send_all(id, engine.read_back(segment, 0..len), len).await?;
-    let recoded = job.settle(sent, None).await?;
-    if recoded.len != len {
-        return Err(Kind::Internal.because("the segment changed length while it was re-coded"));
+    let (len, bucket) = (segment.len, segment.bucket);
+    store_again(&engine, id, (policy, bucket), engine.read_back(segment, 0..len), len).await
+}
+
+pub async fn merge(engine: Arc<Engine>, _: Identity, Merge { id, extents, policy, bucket }: Merge) -> Result<Segment> {
+    let _pin = engine.pins.hold(extents.iter().map(|extent| extent.segment));
+    let read = |(segment, extent): (Arc<Segment>, Extent)| {
+        engine.read_back(Arc::unwrap_or_clone(segment), extent.offset..extent.offset + extent.len)
+    };
+    let parts: Vec<ByteStream> = engine.segments(&[], &extents).await?.into_iter().map(read).collect();
+    store_again(
+        &engine,
+        id,
+        (policy, bucket),
+        stream::iter(parts).flatten().boxed(),
+        extents.iter().map(|extent| extent.len).sum(),
+    )
+    .await
+}
+
+async fn store_again(
+    engine: &Arc<Engine>,
+    id: Id,
+    (policy, bucket): (PolicyId, BucketId),
+    bytes: ByteStream,
+    len: u64,
+) -> Result<Segment> {
+    let mut job = Job::new(engine, &*engine.refresh().await?, policy, bucket, Purpose::Repair)?;
+    job.scheme = job.policy.scheme_for(len);
+    let _memory = engine.relay_budget.reserve(2 * job.scheme.pieces(), Some(len)).await?;
+    let stored = job.settle(job.send_all(id, bytes, len).await?, None).await?;
+    if stored.len != len {
+        return Err(Kind::Internal.because("the bytes changed length while they were stored again"));
     }
-    let last = recoded.geometry().stripe_bytes(recoded.geometry().stripes() - 1);
     // The old pieces go once this is committed, so first see that the new ones give the bytes back.
-    engine.read_back(recoded.clone(), last).try_for_each(async |_| Ok(())).await?;
-    Ok(recoded)
+    let last = stored.geometry().stripe_bytes(stored.geometry().stripes().saturating_sub(1));
+    engine.read_back(stored.clone(), last).try_for_each(async |_| Ok(())).await?;
+    Ok(stored)
 }
 
 pub async fn audit(engine: Arc<Engine>, _: Identity, audit: Audit) -> Result<()> {

@@ -13,14 +13,15 @@ use strew_wire::role::stop_signal;
 use tokio::io::{AsyncWrite, AsyncWriteExt, BufWriter};
 
 use super::put::fail_on;
-use super::{AT_ONCE, Address};
+use super::{AT_ONCE, Place};
 use crate::connect::Connection;
 use crate::output::{Format, printable, progress, size};
 
 #[derive(clap::Args)]
 pub struct Args {
+    /// An object, a path under a root key, or a share token.
     #[arg(value_name = "BUCKET/KEY")]
-    from: Address,
+    from: Place,
     /// The file or folder to write, or `-` for standard output.
     #[arg(default_value = ".")]
     file: PathBuf,
@@ -61,16 +62,17 @@ pub async fn run(args: Args, connection: &Connection, format: Format) -> Result<
 }
 
 async fn fetch(args: Args, connection: &Connection, format: Format) -> Result<()> {
-    let client = connection.data_client(Some(&args.from.0.bucket)).await?;
+    let (client, from) = args.from.open(connection, true).await?;
     if args.recursive {
-        let (bucket, prefix) = (&args.from.0.bucket, args.from.folder());
-        let keys = client.walk(bucket, &prefix, false).map_ok(|entry| entry.key[prefix.len()..].to_owned());
+        let (bucket, prefix) = (&from.0.bucket, from.folder());
+        let keys =
+            client.walk(bucket, &prefix, false).map_ok(|entry| (entry.key[prefix.len()..].to_owned(), entry.size));
         let open = async |within: &str| {
             client.get(&Name::new(bucket, &format!("{prefix}{within}")), GetOptions::default()).await
         };
         return save_all(keys, open, &args.file, format).await;
     }
-    let (name, mut options) = (args.from.object()?, GetOptions::default());
+    let (name, mut options) = (from.object()?, GetOptions::default());
     (options.range, options.version) = (args.range.unwrap_or_default(), args.version_id);
     save_one(client.get(name, options).await?, &name.key, args.file, format).await
 }
@@ -92,27 +94,26 @@ async fn save_one(download: Download, key: &str, mut file: PathBuf, format: Form
 
 /// Writes the object at each of `paths` into `folder`. One that fails is reported, and the rest go on.
 async fn save_all(
-    paths: impl futures::Stream<Item = strew_client::Result<String>>,
+    paths: impl futures::Stream<Item = strew_client::Result<(String, u64)>>,
     open: impl AsyncFn(&str) -> strew_client::Result<Download>,
     folder: &Path,
     format: Format,
 ) -> Result<()> {
     ensure!(folder != "-", "a folder cannot go to standard output");
     let bar = progress(None);
-    let fetch = async |path: &str| -> Result<Option<Fetched>> {
-        let download = open(path).await?;
+    let fetch = async |path: &str, size: u64| -> Result<Option<Fetched>> {
         // S3 clients mark a folder with an empty object.
-        if (path.is_empty() || path.ends_with('/')) && download.range.is_empty() {
+        if (path.is_empty() || path.ends_with('/')) && size == 0 {
             let marked = if path.is_empty() { folder.to_owned() } else { within(folder, &path[..path.len() - 1])? };
             return Ok(std::fs::create_dir_all(marked).map(|()| None)?);
         }
-        let file = within(folder, path)?;
+        let (file, download) = (within(folder, path)?, open(path).await?);
         std::fs::create_dir_all(file.parent().unwrap_or(folder))?;
         Ok(Some(Fetched { size: save(download, &file, &bar).await?, file }))
     };
     let results = paths.map(async |path| {
-        let path = path?;
-        Ok::<_, strew_client::Error>(fetch(&path).await.context(path))
+        let (path, size) = path?;
+        Ok::<_, strew_client::Error>(fetch(&path, size).await.context(path))
     });
     let (mut fetched, mut failures) = (Vec::new(), Vec::new());
     let results: Vec<_> = results.buffered(AT_ONCE).try_collect().await?;

@@ -3,16 +3,17 @@
 use anyhow::Result;
 use futures::TryStreamExt;
 use serde::Serialize;
-use strew_client::{Client, Entry, plain_size};
+use strew_client::{Entry, plain_size};
 
-use super::Address;
+use super::{Address, Place};
+use crate::connect::Connection;
 use crate::output::{Format, print, printable, size, table, time};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// What to list [default: the buckets].
+    /// A prefix in a bucket, or under a root key or a share token [default: the buckets].
     #[arg(value_name = "BUCKET/PREFIX")]
-    under: Option<Address>,
+    under: Option<Place>,
     /// Lists every key, rather than rolling folders up.
     #[arg(short, long)]
     recursive: bool,
@@ -97,9 +98,9 @@ impl Printer {
     }
 }
 
-pub async fn run(args: Args, client: &Client, format: Format) -> Result<()> {
-    let Some(Address(under)) = args.under else {
-        let buckets = client.buckets().await?;
+pub async fn run(args: Args, connection: &Connection, format: Format) -> Result<()> {
+    let Some(place) = args.under else {
+        let buckets = connection.client()?.buckets().await?;
         let report: Vec<_> = buckets
             .iter()
             .map(|it| serde_json::json!({"name": it.name, "policy": it.policy, "created": time(it.created_ms)}))
@@ -107,6 +108,7 @@ pub async fn run(args: Args, client: &Client, format: Format) -> Result<()> {
         let rows = buckets.iter().map(|bucket| [bucket.name.clone(), bucket.policy.clone(), time(bucket.created_ms)]);
         return format.report(&report, |_| table(["BUCKET", "POLICY", "CREATED"], rows));
     };
+    let (client, Address(under)) = place.open(connection, false).await?;
     let mut pages = client.list(&under.bucket, &under.key, if args.recursive { "" } else { "/" }, args.versions);
     let mut printer = Printer::new(format);
     while let Some(page) = pages.try_next().await? {

@@ -1,15 +1,20 @@
 //! The commands for objects.
 
+pub mod folders;
 pub mod get;
 pub mod list;
 pub mod put;
 pub mod remove;
 pub mod stat;
+pub mod trees;
+pub mod update;
 
 use std::str::FromStr;
 
 use anyhow::{Result, ensure};
-use strew_client::Name;
+use strew_client::{Client, Name, Token};
+
+use crate::connect::Connection;
 
 /// Files or objects that a folder's transfer moves at once.
 const AT_ONCE: usize = 16;
@@ -43,5 +48,32 @@ impl Address {
 
     pub fn is_folder(&self) -> bool {
         self.0.key.is_empty() || self.0.key.ends_with('/')
+    }
+}
+
+/// An address, or a share token with a path after it if it is for a tree.
+#[derive(Clone, Debug)]
+pub struct Place(Address);
+
+impl FromStr for Place {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        text.parse().map(Self)
+    }
+}
+
+impl Place {
+    /// A client that can read it, and its address. `data` says that bytes will be read.
+    pub async fn open(self, connection: &Connection, data: bool) -> Result<(Client, Address)> {
+        let Self(Address(name)) = self;
+        if !Token::starts(&name.bucket) {
+            let bucket = Some(name.bucket.as_str()).filter(|bucket| !bucket.contains(':'));
+            let client = if data { connection.data_client(bucket).await? } else { connection.client()? };
+            return Ok((client, Address(name)));
+        }
+        let token: Token = name.bucket.parse()?;
+        let client = Client::open_share(&token, connection.trusting(token.config())?).await?;
+        Ok((client, Address(Name::new(&token.share.name.bucket, &(token.share.name.key.clone() + &name.key)))))
     }
 }

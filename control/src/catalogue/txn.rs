@@ -8,9 +8,12 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use strew_wire::codec::{from_record, to_record};
 use strew_wire::record::Stamp;
-use strew_wire::{Error, Result, now_ms};
+use strew_wire::{Error, Kind, Result, now_ms};
 
 use super::{Backend, Change, Changes, Row};
+
+/// A commit is one journal entry, which must fit in one message with room to spare.
+const MAX_COMMIT_BYTES: usize = 96 << 20;
 
 /// The rows whose keys start with one byte.
 pub struct Table<V>(u8, PhantomData<fn() -> V>);
@@ -46,6 +49,8 @@ pub struct Txn<'a> {
     /// Rows to put in the journal although they have not changed.
     pub(super) repeated: BTreeMap<Vec<u8>, Vec<u8>>,
     pub(super) last_stamp: Stamp,
+    /// About how large the journal entry will be.
+    weight: usize,
     /// The database itself has failed, so nothing of this transaction stands.
     pub(super) broken: Option<Error>,
 }
@@ -58,6 +63,7 @@ impl<'a> Txn<'a> {
             undo: Vec::new(),
             repeated: BTreeMap::new(),
             last_stamp: 0,
+            weight: 0,
             broken: None,
         }
     }
@@ -65,7 +71,17 @@ impl<'a> Txn<'a> {
     /// Runs one operation, and takes its changes back if it fails.
     pub(super) fn attempt<T>(&mut self, operation: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         self.undo.clear();
-        operation(self).inspect_err(|_| {
+        let before = self.weight;
+        let result = operation(self).and_then(|value| match self.weight {
+            ..=MAX_COMMIT_BYTES => Ok(value),
+            weight if weight.saturating_sub(before) <= MAX_COMMIT_BYTES => {
+                Err(Kind::Overloaded.because("other large changes are being made"))
+            }
+            _ => Err(Kind::TooLarge
+                .because(format_args!("one step changes at most {} MiB of the catalogue", MAX_COMMIT_BYTES >> 20))),
+        });
+        result.inspect_err(|_| {
+            self.weight = before;
             for (key, before) in self.undo.drain(..).rev() {
                 match before {
                     Some(before) => self.changes.insert(key, before),
@@ -142,6 +158,9 @@ impl<'a> Txn<'a> {
     }
 
     pub fn set_raw(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) {
+        let weigh =
+            |value: &Change| if is_journaled(&key) { key.len() + value.as_ref().map_or(0, Vec::len) + 12 } else { 0 };
+        self.weight = (self.weight + weigh(&value)).saturating_sub(self.changes.get(&key).map_or(0, weigh));
         let before = self.changes.insert(key.clone(), value);
         self.undo.push((key, before));
     }

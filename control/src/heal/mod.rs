@@ -39,10 +39,10 @@ pub struct Healing {
 }
 
 /// One job's sole right to change a segment. It also keeps the sweep from the job's new pieces.
-struct Lease<'a>(&'a Healing, Id);
+pub struct Lease<'a>(&'a Healing, Id);
 
 impl Healing {
-    fn lease(&self, segment: Id) -> Option<Lease<'_>> {
+    pub fn lease(&self, segment: Id) -> Option<Lease<'_>> {
         self.leases.lock().insert(segment).then(|| Lease(self, segment))
     }
 }

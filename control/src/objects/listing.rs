@@ -13,7 +13,7 @@ use crate::leader::Leader;
 use crate::tables::{CURRENT, HISTORY, UPLOADS, after};
 
 /// Entries in order of their keys, of which each may have several.
-trait Entries {
+pub trait Entries {
     type Item;
 
     /// Moves forward to the first key that is `key` or more.
@@ -75,7 +75,7 @@ impl Entries for Uploads {
 }
 
 /// `resumed` says that `entries` already stands within the key `page.after`.
-fn paginate<E: Entries>(
+pub fn paginate<E: Entries>(
     txn: &mut Txn<'_>,
     entries: &mut E,
     page: &Page,
@@ -114,12 +114,12 @@ fn paginate<E: Entries>(
     Ok(listing)
 }
 
-fn convert<A, B>(listing: Listing<A>, convert: impl FnMut(A) -> Result<B>) -> Result<Listing<B>> {
+pub fn convert<A, B>(listing: Listing<A>, convert: impl FnMut(A) -> Result<B>) -> Result<Listing<B>> {
     let Listing { entries, prefixes, next } = listing;
     Ok(Listing { entries: entries.into_iter().map(convert).collect::<Result<_>>()?, prefixes, next })
 }
 
-fn entry(key: String, object: Object, latest: bool) -> Entry {
+pub fn entry(key: String, object: Object, latest: bool) -> Entry {
     let (version, content) = (object.version(), object.content);
     Entry {
         key,

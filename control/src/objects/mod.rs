@@ -1,8 +1,9 @@
 //! Objects: their versions, listings, multipart uploads and expiry.
 
 mod lifecycle;
-mod listing;
+pub mod listing;
 mod multipart;
+mod update;
 pub mod versions;
 
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use strew_wire::control::{Commit, Committed, Delete, Deleted, Found, Lookup, SEG
 use strew_wire::extent::{self, ByteRange};
 use strew_wire::record::{Object, VersionId, Versioning, check_key};
 use strew_wire::{Kind, Result};
+pub use update::{compact, update};
 
 use crate::catalogue::Txn;
 use crate::leader::Leader;

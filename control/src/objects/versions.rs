@@ -104,6 +104,16 @@ fn changed() -> Error {
     Kind::Conflict.because("the object has changed since it was read")
 }
 
+/// Whether a write over `old` may go ahead.
+pub fn check_write(bucket: &Bucket, key: &str, old: Option<&Object>, condition: &Condition) -> Result<()> {
+    match old {
+        Some(old) => check(condition, old),
+        None if condition.if_stamp.is_some() => Err(changed()),
+        None if condition.if_match.is_some() => Err(no_such_key(bucket, key)),
+        None => Ok(()),
+    }
+}
+
 /// Makes a new version. The caller has taken the references for its content.
 pub fn put(
     txn: &mut Txn<'_>,
@@ -114,12 +124,7 @@ pub fn put(
     condition: &Condition,
 ) -> Result<Committed> {
     let old = current(txn, bucket, key)?;
-    match &old {
-        Some(old) => check(condition, old)?,
-        None if condition.if_stamp.is_some() => return Err(changed()),
-        None if condition.if_match.is_some() => return Err(no_such_key(bucket, key)),
-        None => {}
-    }
+    check_write(bucket, key, old.as_ref(), condition)?;
     let object = push(txn, bucket, key, old, Object { content, meta, ..Object::default() })?;
     let version = (bucket.versioning != Versioning::Off).then(|| object.version());
     Ok(Committed { stamp: object.stamp, modified_ms: object.modified_ms, version })

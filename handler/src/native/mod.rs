@@ -17,10 +17,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use strew_wire::bytes_in::{ByteStream, BytesIn};
 use strew_wire::control::{
-    Check, ConfigureBucket, CreateBucket, DeclareLost, Delete, DeleteBucket, DeleteKey, GetStatus, Grant, Invite, List,
-    ListKeys, ListVersions, Locate, Migrate, Nearest, PutKey, Recover, Setting,
+    Browse, Check, ConfigureBucket, CreateBucket, CreateRoot, CreateShare, DeclareLost, Delete, DeleteBucket,
+    DeleteKey, DropRoot, EditCollection, GetStatus, Grant, Invite, List, ListKeys, ListRoots, ListShares, ListVersions,
+    Locate, Migrate, Nearest, OpenShare, PutKey, Recover, RevokeShare, Setting, Snapshot, Transfer, share_of,
 };
-use strew_wire::native::{Get, ListBuckets, MAX_JSON_BYTES, Put, QUERY_PREFIX, Stat};
+use strew_wire::native::{Get, ListBuckets, MAX_JSON_BYTES, Put, QUERY_PREFIX, Recopy, Stat, Write};
 use strew_wire::record::Right;
 use strew_wire::rpc::Call;
 use strew_wire::{Kind, Result, serve};
@@ -75,6 +76,19 @@ impl Request {
         let engine = self.engine.clone();
         match name {
             Put::NAME => Ok(json(&objects::put(self).await?)),
+            Write::NAME => Ok(json(&objects::write(self).await?)),
+            Recopy::NAME => Ok(json(&objects::recopy(self).await?)),
+            Transfer::NAME => self.delegate::<Transfer>().await,
+            Browse::NAME => self.delegate::<Browse>().await,
+            Snapshot::NAME => self.delegate::<Snapshot>().await,
+            CreateRoot::NAME => self.delegate::<CreateRoot>().await,
+            ListRoots::NAME => self.delegate::<ListRoots>().await,
+            DropRoot::NAME => self.delegate::<DropRoot>().await,
+            EditCollection::NAME => self.delegate::<EditCollection>().await,
+            CreateShare::NAME => self.delegate::<CreateShare>().await,
+            OpenShare::NAME => self.delegate::<OpenShare>().await,
+            ListShares::NAME => self.delegate::<ListShares>().await,
+            RevokeShare::NAME => self.delegate::<RevokeShare>().await,
             Get::NAME => objects::get(self).await.map(bytes),
             Stat::NAME => Ok(json(&objects::stat(self).await?)),
             List::NAME => self.pass_on(|call: &List| (Right::Read, &call.0.bucket)).await,
@@ -100,6 +114,9 @@ impl Request {
                 let bucket = engine.control.call(&call).await?;
                 engine.refresh().await?;
                 Ok(json(&bucket))
+            }
+            Nearest::NAME if share_of(&self.key_id).is_some() => {
+                Err(Kind::Denied.because("a share token can only read what was shared"))
             }
             Nearest::NAME => {
                 let address = self.remote.map(|remote| remote.0.ip().to_canonical().to_string());
@@ -130,6 +147,12 @@ impl Request {
         let (right, bucket) = needs(&call);
         self.authorize(right, bucket).await?;
         Ok(json(&self.engine.control.call(&call).await?))
+    }
+
+    /// Hands a call to the control node, which checks the key's rights.
+    async fn delegate<C: Call>(mut self) -> Result<S3Response<Body>> {
+        let call: C = self.json().await?;
+        Ok(json(&self.engine.control.call(&self.engine.on_behalf(&self.key_id, call)).await?))
     }
 
     async fn administer<C: Call>(mut self) -> Result<S3Response<Body>> {

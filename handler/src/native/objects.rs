@@ -4,12 +4,16 @@ use bytes::{Bytes, BytesMut};
 use crc_fast::{CrcAlgorithm, Digest};
 use futures::{StreamExt, stream};
 use strew_wire::bytes_in::{self, ByteStream};
-use strew_wire::control::Liveness;
-use strew_wire::native::{Description, Get, Opened, PiecePlace, Put, SegmentPlaces, Stat, Stored, TRAILER_BYTES};
-use strew_wire::record::{Piece, Right, check_key};
+use strew_wire::control::{Condition, Liveness, Name, Resolve, Updated, root_of, share_of};
+use strew_wire::extent::ByteRange;
+use strew_wire::native::{
+    Description, Get, Opened, PiecePlace, Put, Recopy, SegmentPlaces, Stat, Stored, TRAILER_BYTES, Write,
+};
+use strew_wire::record::{Content, Piece, Right, Stamp, VersionId, check_key};
 use strew_wire::{Kind, Result};
 
 use super::Request;
+use crate::read;
 
 pub(super) async fn put(mut request: Request) -> Result<Stored> {
     let Put { name, meta, envelope, condition, size_hint } = request.header().await?;
@@ -19,6 +23,46 @@ pub(super) async fn put(mut request: Request) -> Result<Stored> {
     staged.content.envelope = envelope;
     let (size, etag) = (staged.content.size, staged.content.etag.clone());
     Ok(Stored { committed: request.engine.commit(name, staged, meta, condition).await?, size, etag })
+}
+
+pub(super) async fn write(mut request: Request) -> Result<Updated> {
+    let Write { name, offset, builds_on, exactly, layer, size_hint } = request.header().await?;
+    let bucket = request.authorize(Right::Write, &name.bucket).await?;
+    check_key(&name.key)?;
+    let staged = request.engine.store(&bucket, checked(request.body.into_stream()), size_hint).await?;
+    let condition = Condition { if_stamp: builds_on.filter(|_| exactly), ..Condition::default() };
+    request.engine.update(name, offset, staged, layer, condition).await
+}
+
+pub(super) async fn recopy(mut request: Request) -> Result<Stamp> {
+    let Recopy { from, to } = request.json().await?;
+    let bucket = request.authorize(Right::Write, &to.bucket).await?;
+    let opened = open(&mut request, &from, None, Some(ByteRange::All)).await?;
+    let (source, engine) = (opened.present(&from)?.clone(), request.engine);
+    let mut staged =
+        engine.store(&bucket, engine.read(&opened, 0..source.content.size).await?, Some(source.content.size)).await?;
+    if staged.content.crc64 != source.content.crc64 {
+        return Err(Kind::Damaged.because(format_args!("{from} does not have its own CRC")));
+    }
+    staged.content = Content { extents: staged.content.extents, ..source.content };
+    engine.commit(to, staged, source.meta, Condition::default()).await.map(|_| source.stamp)
+}
+
+/// Finds an object in a bucket, in a tree, or through a share.
+async fn open(
+    request: &mut Request,
+    name: &Name,
+    version: Option<VersionId>,
+    range: Option<ByteRange>,
+) -> Result<read::Opened> {
+    if root_of(&name.bucket)?.is_none() && share_of(&request.key_id).is_none() {
+        request.authorize(Right::Read, &name.bucket).await?;
+        return request.engine.open(name, version, range).await;
+    }
+    let engine = &request.engine;
+    Ok(engine.opened(
+        engine.control.batched(&engine.on_behalf(&request.key_id, Resolve { name: name.clone(), range })).await?,
+    ))
 }
 
 /// An upload's object bytes. They end in an error unless the trailer is their CRC.
@@ -50,8 +94,7 @@ pub(super) fn checked(body: ByteStream) -> ByteStream {
 
 pub(super) async fn get(mut request: Request) -> Result<ByteStream> {
     let Get { name, version, range, if_stamp } = request.json().await?;
-    request.authorize(Right::Read, &name.bucket).await?;
-    let opened = request.engine.open(&name, version, Some(range)).await?;
+    let opened = open(&mut request, &name, version, Some(range)).await?;
     let mut object = opened.present(&name)?.clone();
     if if_stamp.is_some_and(|stamp| stamp != object.stamp) {
         return Err(Kind::Conflict.because(format_args!("{name} changed while it was being read")));
@@ -67,11 +110,10 @@ pub(super) async fn get(mut request: Request) -> Result<ByteStream> {
 
 pub(super) async fn stat(mut request: Request) -> Result<Description> {
     let Stat { name, version, pieces } = request.json().await?;
-    request.authorize(Right::Read, &name.bucket).await?;
+    let mut object = open(&mut request, &name, version, None).await?.present(&name)?.clone();
     let engine = request.engine;
-    let mut object = engine.open(&name, version, None).await?.present(&name)?.clone();
     let extents = std::mem::take(&mut object.content.extents);
-    if !pieces {
+    if !pieces || share_of(&request.key_id).is_some() {
         return Ok(Description { object, segments: Vec::new() });
     }
     let (located, view) = (engine.segments(&[], &extents).await?, engine.refresh().await?);

@@ -3,6 +3,7 @@
 mod fanout;
 mod placing;
 mod segment;
+mod update;
 
 use std::collections::VecDeque;
 use std::sync::Arc;

@@ -4,7 +4,7 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use strew_wire::Result;
 use strew_wire::control::{
-    CreateBucket, Delete, DeleteBucket, Deleted, List, ListVersions, Listing, MAX_PAGE, Nearest, Page,
+    Browse, CreateBucket, Delete, DeleteBucket, Deleted, List, ListVersions, Listing, MAX_PAGE, Nearest, Page, root_of,
 };
 use strew_wire::native::ListBuckets;
 use strew_wire::record::{Bucket, VersionId};
@@ -45,8 +45,11 @@ impl Client {
         };
         let pages = stream::try_unfold((self.clone(), Some(first)), move |(client, call)| async move {
             let Some(call) = call else { return Ok(None) };
-            let listing =
-                if versions { client.call(&call).await? } else { client.call(&List(call.page.clone())).await? };
+            let listing = match (root_of(&call.page.bucket)?, versions) {
+                (Some(_), _) => client.call(&Browse(call.page.clone())).await?,
+                (None, true) => client.call(&call).await?,
+                (None, false) => client.call(&List(call.page.clone())).await?,
+            };
             let next = listing.next.clone().map(|after| ListVersions {
                 after_version: listing
                     .entries

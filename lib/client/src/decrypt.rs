@@ -6,13 +6,14 @@ use std::ops::Range;
 use bytes::{Buf, Bytes};
 use futures::{StreamExt, stream};
 use strew_wire::bytes_in::ByteStream;
+use strew_wire::envelope::{CHUNK_BYTES, Placed, SEALED_CHUNK_BYTES};
 use strew_wire::record::Envelope;
 use strew_wire::{Error, Kind, Result};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 
 use crate::download::Remote;
-use crate::envelope::{CHUNK_BYTES, Layer, SEALED_CHUNK_BYTES, layers, visible};
+use crate::envelope::visible;
 use crate::identity::Key;
 
 /// A stream of stored bytes, and the offset that it has reached.
@@ -27,7 +28,7 @@ pub(crate) fn stream(
     stored_size: u64,
     range: Range<u64>,
 ) -> Result<ByteStream> {
-    let parts = visible(&layers(envelope, stored_size), range)?;
+    let parts = visible(&envelope.placed(stored_size), range)?;
     let (chunks, mut queue) = mpsc::channel(8);
     let mut stored = Stored {
         remote,
@@ -52,7 +53,7 @@ pub(crate) fn stream(
 fn decrypt(
     stored: &mut Stored,
     identity: &Key,
-    layer: &Layer,
+    layer: &Placed,
     range: Range<u64>,
     chunks: &mpsc::Sender<Result<Option<Bytes>>>,
 ) -> Result<()> {

@@ -8,10 +8,9 @@ use crc_fast::{CrcAlgorithm, Digest};
 use futures::{StreamExt, TryStreamExt, stream};
 use strew_wire::bytes_in::{ByteStream, BytesIn};
 use strew_wire::native::{Description, Get, MAX_JSON_BYTES, Opened, Stat};
-use strew_wire::record::{Envelope, Object, VersionId};
+use strew_wire::record::{Object, VersionId};
 use strew_wire::{Kind, Result};
 
-use crate::identity::Key;
 use crate::transport::from_json;
 use crate::{ByteRange, Client, Name, decrypt, plain_size};
 
@@ -58,16 +57,6 @@ pub(crate) struct Remote {
 impl Client {
     pub async fn get(&self, name: &Name, options: GetOptions) -> Result<Download> {
         let get = Get { name: name.clone(), version: options.version, range: options.range, ..Get::default() };
-        let unlock = |envelope: &Envelope| match &self.identity {
-            Some(identity) => identity.unwrap(&envelope.identity),
-            None => Err(Kind::Denied.because("it is encrypted, and no identity is configured")),
-        };
-        self.download(get, unlock).await.map_err(|error| {
-            if error.kind == Kind::Denied { error.about(format_args!("cannot read {name}")) } else { error }
-        })
-    }
-
-    pub(crate) async fn download(&self, get: Get, unlock: impl Fn(&Envelope) -> Result<Key>) -> Result<Download> {
         let (Opened { object, range: sent }, body) = self.open(&get).await?;
         let size = plain_size(object.content.envelope.as_ref(), object.content.size);
         let range = get
@@ -80,7 +69,7 @@ impl Client {
             Some(envelope) => decrypt::stream(
                 remote,
                 (sent.start, first),
-                unlock(envelope)?,
+                self.unlock(name, envelope)?,
                 envelope,
                 object.content.size,
                 range.clone(),

@@ -14,21 +14,28 @@
 //! With an [`Identity`] in its [`Config`], a client encrypts what it stores, and no server can read it.
 
 mod buckets;
+mod cache;
 mod decrypt;
 mod download;
 mod envelope;
 mod identity;
+mod share;
 mod transport;
+mod trees;
+mod update;
 mod upload;
 
 use std::sync::Arc;
 
 pub use download::{Download, GetOptions};
-pub use envelope::plain_size;
 pub use identity::Identity;
+pub use share::Token;
 pub use strew_wire::control::{Condition, Entry, Name};
+pub use strew_wire::envelope::plain_size;
 pub use strew_wire::extent::ByteRange;
 pub use strew_wire::{Error, Kind, Result};
+pub use trees::Moved;
+pub use update::UpdateOptions;
 pub use upload::{Progress, PutOptions, Source};
 
 #[derive(Clone)]
@@ -64,16 +71,28 @@ impl Config {
 pub struct Client {
     transport: Arc<transport::Transport>,
     identity: Option<Identity>,
+    /// In place of an identity, for the holder of a share token.
+    keyring: Option<Arc<share::Keyring>>,
+    objects: cache::Cache<update::Basis>,
+    /// Each tree's version.
+    trees: cache::Cache<u64>,
 }
 
 impl Client {
     pub fn new(config: Config) -> Result<Self> {
-        Ok(Self { transport: Arc::new(transport::Transport::new(&config)?), identity: config.identity })
+        let transport = Arc::new(transport::Transport::new(&config)?);
+        Ok(Self {
+            transport,
+            identity: config.identity,
+            keyring: None,
+            objects: cache::Cache::new(),
+            trees: cache::Cache::new(),
+        })
     }
 
     /// The same connection with another identity, or with none.
     pub fn with_identity(&self, identity: Option<Identity>) -> Self {
-        Self { transport: self.transport.clone(), identity }
+        Self { identity, objects: cache::Cache::new(), ..self.clone() }
     }
 
     /// Makes any call of the handler's own API that carries no object bytes. See [`strew_wire::native`].

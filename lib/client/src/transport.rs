@@ -67,6 +67,10 @@ impl Transport {
         self.endpoints.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
     }
 
+    pub fn origins(&self) -> Vec<String> {
+        self.endpoints().iter().map(|url| url.origin().ascii_serialization()).collect()
+    }
+
     /// Uses these endpoints before the others.
     pub fn prefer(&self, mut first: Vec<Url>) {
         let mut endpoints = self.endpoints();

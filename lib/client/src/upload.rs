@@ -109,9 +109,7 @@ impl Client {
     pub async fn put(&self, name: &Name, source: Source, options: PutOptions) -> Result<Stored> {
         check_key(&name.key)?;
         let PutOptions { plain, meta, condition, progress } = options;
-        let owner = self.identity.as_ref().filter(|_| !plain).map(|identity| &identity.0[0]);
-        let (key, repeatable) = (owner.map(Key::another), condition == Condition::default());
-        let identity = owner.zip(key.as_ref()).map(|(owner, key)| owner.wrap(key)).transpose()?;
+        let ((key, identity), repeatable) = (self.new_key(plain)?.unzip(), condition == Condition::default());
         let put = Put { name: name.clone(), meta, envelope: None, condition, size_hint: source.size() };
         let call = move |header_len: Option<u32>| {
             let files = |header_len| vec![AgeFile { header_len, ..AgeFile::default() }];

@@ -73,3 +73,14 @@ pub fn join_crc64(first: u64, second: u64, second_len: u64) -> u64 {
         crc_fast::checksum_combine(crc_fast::CrcAlgorithm::Crc64Nvme, first, second, second_len)
     }
 }
+
+/// The CRC-64/NVME of a `whole` after `patch` is written at `offset`, which is within it. Each is a CRC and a length,
+/// and `covered` is the CRC of the bytes that the patch replaces.
+///
+/// A CRC is linear, so the change in the middle is carried to the end as if zeros followed it.
+pub fn overwrite_crc64(whole: (u64, u64), offset: u64, covered: u64, patch: (u64, u64)) -> u64 {
+    let carried = |change: u64, len: u64| join_crc64(change, 0, len);
+    let end = offset + patch.1;
+    carried(whole.0 ^ carried(covered, whole.1.saturating_sub(end)), end.saturating_sub(whole.1))
+        ^ carried(patch.0, whole.1.saturating_sub(end))
+}

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use strew_model::write::Hop;
 use strew_model::{RowIndex, Scheme};
 
+use crate::extent::Extent;
 use crate::node::{AppendJournal, FindPieces, ReadJournal};
 use crate::piece::PieceId;
 use crate::record::{BucketId, Piece, PolicyId, Segment};
@@ -108,6 +109,15 @@ pub struct Recode {
     pub policy: PolicyId,
 }
 
+/// Stores the bytes of some extents, end to end, as one new segment.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Merge {
+    pub id: Id,
+    pub extents: Vec<Extent>,
+    pub policy: PolicyId,
+    pub bucket: BucketId,
+}
+
 /// Proves stripes of a piece on a node that this handler reaches.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Audit {
@@ -143,6 +153,7 @@ calls! {
     Fetch => Bytes, "segment.fetch", repeatable, 30;
     Rebuild => Vec<Outcome>, "segment.rebuild", repeatable, 1800;
     Recode => Segment, "segment.recode", repeatable, 1800;
+    Merge => Segment, "segment.merge", repeatable, 1800;
     Audit => (), "piece.audit", repeatable, 600;
 }
 

@@ -6,6 +6,7 @@
 pub mod bytes_in;
 pub mod codec;
 pub mod control;
+pub mod envelope;
 mod error;
 pub mod extent;
 pub mod handler;

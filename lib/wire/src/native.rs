@@ -8,7 +8,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use crate::calls;
-use crate::control::{Committed, Condition, Liveness, Name};
+use crate::control::{Committed, Condition, Layer, Liveness, Name, Offset, Updated};
 use crate::extent::{ByteRange, Extent};
 use crate::record::{Bucket, Envelope, Metadata, Object, Stamp, VersionId};
 
@@ -37,6 +37,27 @@ pub struct Stored {
     pub committed: Committed,
     pub size: u64,
     pub etag: String,
+}
+
+/// Lays the bytes that follow over an object, or after it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Write {
+    pub name: Name,
+    pub offset: Offset,
+    /// The version that the client knows.
+    pub builds_on: Option<Stamp>,
+    /// Fails with `Conflict` if the object has moved on from that, where otherwise it builds on what is there.
+    pub exactly: bool,
+    pub layer: Option<Layer>,
+    pub size_hint: Option<u64>,
+}
+
+/// Stores an object's bytes again under another bucket's policy, and answers with the stamp of what it copied.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Recopy {
+    pub from: Name,
+    pub to: Name,
 }
 
 /// Answers with an [`Opened`], then the bytes.
@@ -100,6 +121,8 @@ pub struct ListBuckets {}
 
 calls! {
     Put => Stored, "object.put", once, 120;
+    Write => Updated, "object.write", once, 120;
+    Recopy => Stamp, "object.recopy", repeatable, 86_400;
     Get => Opened, "object.get", repeatable, 120;
     Stat => Description, "object.stat", repeatable, 120;
     ListBuckets => Vec<Bucket>, "bucket.list", repeatable, 60;

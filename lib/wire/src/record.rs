@@ -275,6 +275,16 @@ pub enum Right {
     Owner,
 }
 
+impl Right {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Read => "read",
+            Self::Write => "write",
+            Self::Owner => "owner",
+        }
+    }
+}
+
 /// An access key. Its secret follows from its id and the master key.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]

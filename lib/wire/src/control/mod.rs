@@ -4,8 +4,10 @@ mod admin;
 mod client;
 mod members;
 mod objects;
+mod trees;
 
 pub use admin::*;
 pub use client::{ControlArgs, ControlClient};
 pub use members::*;
 pub use objects::*;
+pub use trees::*;

@@ -1,0 +1,112 @@
+//! `strew cp`, `strew mv`, `strew ln` and `strew tree`.
+
+use anyhow::{Result, ensure};
+use futures::TryStreamExt;
+use strew_client::{Client, Kind, Moved, Name, plain_size};
+
+use super::list::{Line, Printer};
+use super::{Address, Place};
+use crate::connect::Connection;
+use crate::output::{Format, print, printable, size};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// An object or a folder, in a bucket or under a root key.
+    #[arg(value_name = "BUCKET/KEY")]
+    from: Address,
+    /// Its new name. After a bucket or a trailing slash, an object's own name is added.
+    #[arg(value_name = "BUCKET/KEY")]
+    to: Address,
+    /// Takes the source as a folder, whose contents go into the destination.
+    #[arg(short, long)]
+    recursive: bool,
+}
+
+impl Args {
+    fn names(&self, folder: bool) -> (Name, Name) {
+        let (from, to) = (&self.from.0, &self.to.0);
+        if folder {
+            return (Name::new(&from.bucket, &self.from.folder()), Name::new(&to.bucket, &self.to.folder()));
+        }
+        let own = from.key.rsplit('/').next().filter(|_| self.to.is_folder()).unwrap_or("");
+        (from.clone(), Name::new(&to.bucket, &format!("{}{own}", to.key)))
+    }
+}
+
+pub fn report(verb: &str, moved: Moved, format: Format) -> Result<()> {
+    ensure!(moved.objects > 0, "there is no object there");
+    let how = if moved.recoded { "; the policies differ, so each was stored again" } else { "" };
+    let text = format!("{verb} {} object{}{how}", moved.objects, if moved.objects == 1 { "" } else { "s" });
+    format.report(&serde_json::json!({"objects": moved.objects, "recoded": moved.recoded}), |_| text)
+}
+
+pub async fn copy(args: Args, client: &Client, format: Format) -> Result<()> {
+    ensure!(args.recursive || !args.from.is_folder(), "the source is a folder; pass -r");
+    let (from, to) = args.names(args.recursive);
+    report("copied", client.copy(&from, &to, args.recursive).await?, format)
+}
+
+/// Like the shell's, it takes a folder without being told.
+pub async fn rename(args: Args, client: &Client, format: Format) -> Result<()> {
+    let is_object = !args.recursive && !args.from.is_folder();
+    let folder =
+        !is_object || client.stat(&args.from.0, None, false).await.is_err_and(|error| error.kind == Kind::NoSuchKey);
+    let (from, to) = args.names(folder);
+    report("moved", client.rename(&from, &to, folder).await?, format)
+}
+
+pub async fn link(args: Args, client: &Client, format: Format) -> Result<()> {
+    ensure!(!args.recursive, "only an object can have a second name; `cp -r` shares a folder's bytes too");
+    let (from, to) = args.names(false);
+    client.link(args.from.object()?, &to).await?;
+    format.report(&to, |to| format!("{} is also {}", printable(&from.to_string()), printable(&to.to_string())))
+}
+
+#[derive(clap::Args)]
+pub struct Tree {
+    /// A folder in a bucket, or under a root key or a share token.
+    #[arg(value_name = "BUCKET/PREFIX")]
+    under: Place,
+}
+
+pub async fn tree(args: Tree, connection: &Connection, format: Format) -> Result<()> {
+    let (client, address) = args.under.open(connection, false).await?;
+    let (bucket, prefix) = (&address.0.bucket, address.folder());
+    let mut entries = client.walk(bucket, &prefix, false);
+    if format == Format::Json {
+        let mut printer = Printer::new(format);
+        while let Some(entry) = entries.try_next().await? {
+            printer.add(&[Line::of(entry, false)])?;
+        }
+        return printer.finish();
+    }
+    // Each line is a depth and a label. Keys come in order, so a folder's are together.
+    let (mut lines, mut open, mut totals) = (Vec::new(), Vec::<String>::new(), (0, 0));
+    while let Some(entry) = entries.try_next().await? {
+        let mut folders: Vec<&str> = entry.key[prefix.len()..].split('/').collect();
+        let (last, bytes) = (folders.pop().unwrap_or(""), plain_size(entry.envelope.as_ref(), entry.size));
+        open.truncate(open.iter().zip(&folders).take_while(|(old, new)| old == *new).count());
+        for folder in &folders[open.len()..] {
+            lines.push((open.len(), format!("{}/", printable(folder))));
+            open.push((*folder).to_owned());
+        }
+        if !last.is_empty() || bytes > 0 {
+            lines.push((open.len(), format!("{}  {}", printable(last), size(bytes))));
+            totals = (totals.0 + 1, totals.1 + bytes);
+        }
+    }
+    print(&format!("{bucket}/{}\n{}\n{} objects, {}\n", printable(&prefix), draw(&lines), totals.0, size(totals.1)))
+}
+
+/// Works from the bottom up, since a line's form depends on whether a sibling follows it.
+fn draw(lines: &[(usize, String)]) -> String {
+    let mut continues: Vec<bool> = Vec::new();
+    let mut drawn: Vec<String> = Vec::new();
+    for (depth, label) in lines.iter().rev() {
+        continues.resize(depth + 1, false);
+        let indent: String = continues[..*depth].iter().map(|&goes_on| if goes_on { "│  " } else { "   " }).collect();
+        drawn.push(format!("{indent}{} {label}\n", if continues[*depth] { "├─" } else { "└─" }));
+        continues[*depth] = true;
+    }
+    drawn.into_iter().rev().collect()
+}

@@ -1,0 +1,146 @@
+//! Changes a collection, and keeps trees free of cycles and within their depth.
+//!
+//! A snapshot's collections never change and hold only their like, so their heights are stored. The links out of
+//! all other collections are indexed both ways, and those are all that a check has to follow.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use strew_wire::control::{Caller, EditCollection, Edited, MAX_DEPTH, Name, OnBehalf, root_of};
+use strew_wire::record::{Right, check_key};
+use strew_wire::{Id, Kind, Result};
+
+use super::roots::new_collection;
+use super::{collection, descend, entry_key, freeze, is_collection, nothing_at, object_at, refer, rights, split};
+use crate::catalogue::{Table, Txn};
+use crate::leader::Leader;
+use crate::objects::versions;
+use crate::tables::{CHILDREN, ENTRIES, PARENTS, ROOTS};
+use crate::world::World;
+
+pub async fn edit(leader: Arc<Leader>, OnBehalf { by, call }: OnBehalf<EditCollection>) -> Result<Edited> {
+    let EditCollection { entry, target, builds_on } = call;
+    let root = root_of(&entry.bucket)?
+        .ok_or_else(|| Kind::Invalid.because("a collection's entry is named as root:ID/PATH"))?;
+    check_key(&entry.key)?;
+    leader
+        .change(move |txn, world| {
+            let mut record = rights::root(txn, &by, Right::Write, root)?;
+            if record.version != builds_on {
+                return Ok(Edited { done: false, version: record.version });
+            }
+            let (way, name) = split(entry.key.strip_suffix('/').unwrap_or(&entry.key));
+            match target {
+                Some(target) => {
+                    let (id, to_collection) = take_target(txn, world, &by, &target)?;
+                    let parent = make_way(txn, &by, root, way)?;
+                    link(txn, parent, format!("{name}{}", if to_collection { "/" } else { "" }).as_bytes(), id)?;
+                }
+                None => remove(txn, &by, root, &entry, (way, name))?,
+            }
+            record.version = txn.stamp();
+            txn.put(ROOTS, &root.0, &record);
+            Ok(Edited { done: true, version: record.version })
+        })
+        .await
+}
+
+/// Takes a reference to what `target` names, and says whether that is a collection.
+fn take_target(txn: &mut Txn<'_>, world: &World, by: &Caller, target: &Name) -> Result<(Id, bool)> {
+    let Some(root) = root_of(&target.bucket)? else {
+        let bucket = rights::bucket(txn, by, Right::Read, &target.bucket)?;
+        let object =
+            versions::current(txn, &bucket, &target.key)?.ok_or_else(|| versions::no_such_key(&bucket, &target.key))?;
+        return Ok((freeze(txn, world, object, &bucket.policy)?, false));
+    };
+    rights::root(txn, by, Right::Read, root)?;
+    let names_folder = split(&target.key).1.is_empty();
+    let found = match object_at(txn, root, &target.key)?.filter(|_| !names_folder) {
+        Some(object) => Some((object, false)),
+        None => {
+            descend(txn, root, &format!("{}{}", target.key, if names_folder { "" } else { "/" }))?.map(|id| (id, true))
+        }
+    };
+    let (id, to_collection) = found.ok_or_else(|| nothing_at(target))?;
+    refer(txn, id, to_collection, 1).map(|()| (id, to_collection))
+}
+
+/// A collection may hang in many trees, so the right to change it is its own bucket's.
+fn require_changeable(txn: &mut Txn<'_>, by: &Caller, id: Id) -> Result<(u64, String)> {
+    let found = collection(txn, id)?;
+    if found.frozen_height.is_some() {
+        return Err(Kind::Denied.because("a snapshot cannot be changed; add it, or parts of it, to another collection"));
+    }
+    rights::require(txn, by, Right::Write, (found.bucket, &found.bucket_name))
+        .map(|()| (found.bucket, found.bucket_name))
+}
+
+fn make_way(txn: &mut Txn<'_>, by: &Caller, root: Id, way: &str) -> Result<Id> {
+    let mut at = root;
+    for name in way.split_inclusive('/') {
+        at = match txn.get(ENTRIES, &entry_key(at, name.as_bytes()))? {
+            Some(next) => next,
+            None => {
+                let ((bucket, bucket_name), id) = (require_changeable(txn, by, at)?, Id::generate());
+                new_collection(txn, id, (bucket, &bucket_name), None);
+                link(txn, at, name.as_bytes(), id).map(|()| id)?
+            }
+        };
+    }
+    require_changeable(txn, by, at).map(|_| at)
+}
+
+/// Makes an entry for a reference that has been taken, in place of any of that name.
+fn link(txn: &mut Txn<'_>, parent: Id, name: &[u8], child: Id) -> Result<()> {
+    if let Some(old) = txn.get(ENTRIES, &entry_key(parent, name))? {
+        unlink(txn, parent, name, old)?;
+    }
+    if is_collection(name) {
+        let mut above = HashMap::new();
+        let depth = reach(txn, PARENTS, parent, &mut above)?;
+        if above.contains_key(&child) {
+            return Err(Kind::Invalid.because("that would make a cycle: the collection would lie within itself"));
+        }
+        if depth + reach(txn, CHILDREN, child, &mut HashMap::new())? > MAX_DEPTH {
+            return Err(Kind::TooLarge.because(format_args!("a tree has at most {MAX_DEPTH} levels")));
+        }
+        txn.add(CHILDREN, &entry_key(parent, &child.0), 1)?;
+        txn.add(PARENTS, &entry_key(child, &parent.0), 1)?;
+    }
+    txn.put(ENTRIES, &entry_key(parent, name), &child);
+    Ok(())
+}
+
+pub(super) fn unlink(txn: &mut Txn<'_>, parent: Id, name: &[u8], child: Id) -> Result<()> {
+    txn.delete(ENTRIES, &entry_key(parent, name));
+    if is_collection(name) {
+        txn.add(CHILDREN, &entry_key(parent, &child.0), -1)?;
+        txn.add(PARENTS, &entry_key(child, &parent.0), -1)?;
+    }
+    refer(txn, child, is_collection(name), -1)
+}
+
+/// The collections on the longest chain of `links` from one, itself included. `seen` gets all that it reaches.
+fn reach(txn: &mut Txn<'_>, links: Table<u64>, from: Id, seen: &mut HashMap<Id, u32>) -> Result<u32> {
+    if let Some(&known) = seen.get(&from) {
+        return Ok(known);
+    }
+    let mut longest = collection(txn, from)?.frozen_height.unwrap_or(1);
+    for next in txn.scan(links, &from.0, &[], usize::MAX)?.into_iter().filter_map(|(key, _)| Id::from_slice(&key)) {
+        longest = longest.max(1 + reach(txn, links, next, seen)?);
+    }
+    seen.insert(from, longest);
+    Ok(longest)
+}
+
+/// Without a trailing slash the name means an object if there is one, and otherwise a collection.
+fn remove(txn: &mut Txn<'_>, by: &Caller, root: Id, entry: &Name, (way, name): (&str, &str)) -> Result<()> {
+    let parent = descend(txn, root, way)?.ok_or_else(|| nothing_at(entry))?;
+    require_changeable(txn, by, parent)?;
+    for name in [name.to_owned(), format!("{name}/")].iter().skip(usize::from(entry.key.ends_with('/'))) {
+        if let Some(child) = txn.get(ENTRIES, &entry_key(parent, name.as_bytes()))? {
+            return unlink(txn, parent, name.as_bytes(), child);
+        }
+    }
+    Err(nothing_at(entry))
+}
