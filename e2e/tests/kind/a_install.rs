@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
-use strew_e2e::{Store, eventually};
+use strew_e2e::{S3, Store, eventually};
 
 use crate::LARGE;
 
@@ -86,14 +86,22 @@ async fn a_pod_uses_its_buckets_secret_and_is_refused_on_another_bucket() -> Res
     assert!(refusal.contains("AccessDenied") && refusal.ends_with("[403]"), "{refusal}");
     paris.kubectl(&format!("delete {pod}")).await?;
 
-    // Deleting the resource revokes its key and keeps its objects.
+    // Deleting the Secret replaces the key. Deleting the resource revokes it, and keeps the objects.
+    paris.kubectl("delete secret private-bucket").await?;
+    refused(&owner).await?;
+    let successor = eventually("the Secret is back", async || paris.s3("private-bucket", "paris").await).await?;
+    eventually("the new key works", async || successor.verify("private/diary", 100).await).await?;
     paris.kubectl("delete bucket private --timeout=5m").await?;
+    refused(&successor).await?;
+    paris.s3("strew-admin", "berlin").await?.verify("private/diary", 100).await
+}
+
+async fn refused(client: &S3) -> Result<()> {
     eventually("the key is refused", async || {
-        ensure!(owner.list("private").await.is_err_and(|error| error.to_string().contains("403")));
+        ensure!(client.list("private").await.is_err_and(|error| error.to_string().contains("403 Forbidden")));
         Ok(())
     })
-    .await?;
-    paris.s3("strew-admin", "berlin").await?.verify("private/diary", 100).await
+    .await
 }
 
 #[tokio::test]

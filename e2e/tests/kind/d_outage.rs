@@ -13,11 +13,11 @@ async fn a_stopped_cluster_shows_in_its_status_and_stops_nothing_else() -> Resul
     let [paris, berlin, _] = store.photos().await?;
     paris.put("photos/before-outage", LARGE).await?;
 
+    let load = Load::start(&[paris.clone(), berlin.clone()], "photos/outage");
     engine(&["kill", &store.madrid.container()]).await?;
     let during = async {
         let madrid = store.paris.until("StorageCluster", "madrid", "Reachable", "Unreachable").await?;
         ensure!(condition(&madrid, "Ready")?["status"] == "False");
-        let load = Load::start(&[paris.clone(), berlin.clone()], "photos/outage");
         berlin.verify("photos/before-outage", LARGE).await?;
         berlin.put("photos/during-outage", LARGE).await?;
         // The other clusters are still reconciled.

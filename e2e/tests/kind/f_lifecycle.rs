@@ -3,6 +3,7 @@
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 use strew_e2e::{Site, condition, eventually};
+use strew_wire::keys::MasterKey;
 
 use crate::LARGE;
 
@@ -56,6 +57,8 @@ async fn data_outlives_mistakes_until_deletion_is_asked_for() -> Result<()> {
 
     optional_objects_come_and_go(&site).await?;
     an_unsafe_kubeconfig_is_refused(&site).await?;
+    the_master_key_is_never_replaced(&site).await?;
+    a_bad_image_stops_at_one_pod_and_is_undone(&site).await?;
     a_drain_that_would_break_a_policy_waits(&site).await?;
     a_deleted_cluster_is_drained_first(&site).await?;
 
@@ -71,6 +74,16 @@ async fn data_outlives_mistakes_until_deletion_is_asked_for() -> Result<()> {
     site.settled().await?;
     let client = site.s3("strew-admin", "local").await?;
     eventually("the object is still there", async || client.verify("data/kept", LARGE).await).await?;
+
+    let other_pool = json!({"nodePools": [{"name": "new", "replicas": 3, "capacity": "10Gi"}]});
+    site.edit("StorageCluster", "local", other_pool).await?;
+    eventually("the old pool and its claims have gone", async || {
+        let left = names(&site, "statefulsets,pods,pvc").await?;
+        ensure!(!left.iter().any(|name| name.contains("local-disk")), "{left:?}");
+        Ok(())
+    })
+    .await?;
+    client.verify("data/kept", LARGE).await?;
 
     site.kubectl("delete strew --all --timeout=7m").await?;
     eventually("only the claim of the cluster that said Retain is left", async || {
@@ -106,6 +119,43 @@ async fn an_unsafe_kubeconfig_is_refused(site: &Site) -> Result<()> {
     site.apply(&cluster("stranger", json!({"kubeconfigSecretRef": {"name": "unsafe"}}))).await?;
     site.until("StorageCluster", "stranger", "Ready", "UnsafeKubeconfig").await?;
     site.kubectl("delete storagecluster stranger --timeout=1m").await.map(drop)
+}
+
+async fn the_master_key_is_never_replaced(site: &Site) -> Result<()> {
+    let (backup, copy) =
+        (site.kubectl("get secret strew-keys -o yaml").await?, site.secret("strew-local-master-key").await?);
+    site.kubectl("delete secret strew-keys").await?;
+    site.until("ObjectStore", "strew", "Ready", "KeysMissing").await?;
+    let another = MasterKey::generate().to_text();
+    site.kubectl_with("create secret generic strew-keys --from-file=master.key=/dev/stdin", &another).await?;
+    site.until("StorageCluster", "local", "Ready", "MasterKeyMismatch").await?;
+    assert!(site.secret("strew-local-master-key").await? == copy);
+    site.kubectl("delete secret strew-keys").await?;
+    site.kubectl_with("create -f -", &backup).await?;
+    site.until("StorageCluster", "local", "Ready", "Ready").await.map(drop)
+}
+
+async fn a_bad_image_stops_at_one_pod_and_is_undone(site: &Site) -> Result<()> {
+    const BAD: &str = "localhost/strew-curl:e2e";
+    let with_bad_image =
+        async || anyhow::Ok(site.kubectl("get pods -o jsonpath={..containers[*].image}").await?.matches(BAD).count());
+    site.edit("ObjectStore", "strew", json!({"image": BAD})).await?;
+    eventually("the control node fails to start, twice", async || {
+        let path = "{.status.containerStatuses[0].restartCount}";
+        ensure!(site.kubectl(&format!("get pod strew-local-control-0 -o jsonpath={path}")).await?.parse::<u32>()? > 0);
+        ensure!(with_bad_image().await? > 0);
+        Ok(())
+    })
+    .await?;
+    site.until("StorageCluster", "local", "Upgrading", "Rolling").await?;
+    assert_eq!(with_bad_image().await?, 1);
+    site.edit("ObjectStore", "strew", json!({"image": null})).await?;
+    eventually("the bad pod is replaced", async || {
+        ensure!(with_bad_image().await? == 0);
+        Ok(())
+    })
+    .await?;
+    site.settled().await
 }
 
 async fn a_drain_that_would_break_a_policy_waits(site: &Site) -> Result<()> {

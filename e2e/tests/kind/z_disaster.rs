@@ -45,7 +45,7 @@ async fn the_operators_cluster_is_lost() -> Result<()> {
     client.verify("photos/under-sqlite", LARGE).await?;
     client.put("photos/after-recovery", LARGE).await?;
     let listing = client.list("photos").await?;
-    ensure!(listing.contains("photos") && !listing.contains("<Key>deleted</Key>"), "{listing}");
+    ensure!(listing.contains("<Key>after-recovery</Key>") && !listing.contains("<Key>deleted</Key>"), "{listing}");
     Ok(())
 }
 

@@ -51,6 +51,7 @@ pub struct Situation<'a> {
     pub pods: &'a [Pod],
     /// How many pods there should be.
     pub expected: usize,
+    pub has_control: bool,
     /// Whether every StatefulSet's controller has seen its spec.
     pub observed: bool,
     /// Another cluster that must go first.
@@ -95,7 +96,7 @@ impl Situation<'_> {
         if let Some(control) = outdated(CONTROL) {
             return Step::Restart(control.name.clone());
         }
-        if !self.observed || pods::of(self.pods, CONTROL).any(|pod| !pod.ready) {
+        if !self.observed || (self.has_control && !pods::of(self.pods, CONTROL).any(|pod| pod.ready)) {
             return self.wait_for_pods();
         }
         if outdated(HANDLER).is_some() {
@@ -161,7 +162,17 @@ mod tests {
 
     fn situation<'a>(cluster: &'a str, pods: &'a [Pod], view: &'a View) -> Situation<'a> {
         let (view, now) = (Some(view), Instant::now());
-        Situation { cluster, pods, expected: 4, observed: true, after: None, was_rolling: false, view, now }
+        Situation {
+            cluster,
+            pods,
+            expected: 4,
+            has_control: true,
+            observed: true,
+            after: None,
+            was_rolling: false,
+            view,
+            now,
+        }
     }
 
     #[test]
@@ -200,6 +211,8 @@ mod tests {
     fn a_missing_pod_holds_the_next_restart_back() {
         let (pods, healthy) = (only_nodes_outdated(), view(vec![]));
         assert!(matches!(situation("paris", &pods[1..], &healthy).next(&mut Turn::default()), Step::Wait(_)));
+        let no_control = &fleet()[..3];
+        assert!(matches!(situation("paris", no_control, &healthy).next(&mut Turn::default()), Step::Wait(_)));
     }
 
     #[test]

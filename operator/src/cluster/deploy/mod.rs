@@ -206,6 +206,7 @@ impl Pass<'_> {
             cluster: self.site.name,
             pods: &pods,
             expected: self.seen.expected_controls + self.site.spec.handlers.replicas as usize + self.seen.nodes.len(),
+            has_control: self.seen.expected_controls > 0,
             observed: self.member.mirror(kind::STATEFUL_SET).all().iter().all(pods::is_observed),
             after: self.goes_first(),
             was_rolling: self.cluster.status.reason(UPGRADING) == ROLLING,
