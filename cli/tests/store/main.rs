@@ -2,3 +2,4 @@
 
 mod data_path;
 mod harness;
+mod s3;
