@@ -7,6 +7,8 @@ import boto3
 from botocore.config import Config
 from support import MIB, Case, Reply, etag, fetch, noise
 
+NO_TAGS = b"<Tagging><TagSet/></Tagging>"
+
 
 def post(url: str, fields: Mapping[str, str], data: bytes = b"data") -> Reply:
     start = '--edge\r\nContent-Disposition: form-data; name="{}"{}\r\n\r\n'
@@ -26,6 +28,7 @@ class DefaultSignature(Case):
         self.assertEqual(fetch("PUT", url, b"data", headers).status, 200)
         self.put(b"secret", "secret")
         self.assertEqual(fetch("PUT", url, b"", {**headers, "x-amz-copy-source": f"{self.bucket}/secret"}).status, 403)
+        self.assertIn(fetch("PUT", f"{url}&tagging&tagging", NO_TAGS, headers).status, (400, 403))
         self.assertEqual(fetch("DELETE", url, None, headers).status, 403)
         url = self.s3.generate_presigned_url("get_object", self.at("a b+"))
         self.assertEqual(fetch("GET", url).body, b"data")
@@ -74,6 +77,14 @@ class DefaultSignature(Case):
             self.assertEqual(reply.status, status, reply.body)
             self.assertIn(f"<Code>{code}</Code>".encode(), reply.body)
         self.assertEqual(self.s3.list_objects_v2(Bucket=self.bucket)["KeyCount"], 0)
+
+
+class QueryHeaders(Case):
+    def test_a_url_carries_its_metadata(self) -> None:
+        url = self.s3.generate_presigned_url("put_object", {**self.at(), "Metadata": {"a": "1"}, "ContentType": "a/b"})
+        self.assertEqual(fetch("PUT", url.replace("meta-a=1", "meta-a=2"), b"", {"Content-Type": "a/b"}).status, 403)
+        self.assertEqual(fetch("PUT", url, b"", {"Content-Type": "a/b"}).status, 200)
+        self.assertEqual(self.head()["Metadata"], {"a": "1"})
 
 
 class SignatureV4(DefaultSignature):

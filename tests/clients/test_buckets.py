@@ -93,13 +93,14 @@ class Buckets(Case):
         ]
         rules = [{"ID": f"rule{n}", "Status": "Enabled", **shape} for n, shape in enumerate(shapes)]
         configure(*rules)
-        for status, code, change in [
+        mistakes: list[tuple[int, str, dict[str, Any]]] = [
             (400, "InvalidArgument", {"Expiration": {"Days": 0}}),
             (400, "InvalidArgument", {"Expiration": {"Date": datetime(2040, 1, 1, 5, tzinfo=UTC)}}),
             (400, "InvalidArgument", {"ID": "rule0"}),
             (400, "MalformedXML", {"Status": "enabled"}),
             (501, "NotImplemented", {"Transitions": [{"Days": 30, "StorageClass": "GLACIER"}]}),
-        ]:
+        ]
+        for status, code, change in mistakes:
             with self.refused(status, code):
                 configure(rules[0], {**rules[1], **change})
         self.assertEqual(self.s3.get_bucket_lifecycle_configuration(Bucket=self.bucket)["Rules"], rules)
@@ -132,6 +133,8 @@ class Versions(Case):
         with self.refused(404, "NoSuchKey") as headers:
             self.read()
         self.assertEqual(headers["x-amz-delete-marker"], "true")
+        with self.refused(412, "PreconditionFailed"):
+            self.s3.delete_object(**self.at(), IfMatch="*")
         with self.refused(405, "MethodNotAllowed"):
             self.read(VersionId=marker)
         self.assertEqual(self.read(VersionId="null"), b"null")

@@ -178,6 +178,9 @@ pub fn delete(
     match &target {
         Some(target) => check(condition, target)?,
         None if condition.if_stamp.is_some() => return Err(changed()),
+        None if version.is_none() && condition.if_match.is_some() && find(txn, bucket, key, None)?.is_some() => {
+            return Err(Kind::PreconditionFailed.because("the object has been deleted already"));
+        }
         None => {}
     }
     let existed = target.is_some();

@@ -23,6 +23,7 @@ use crate::write::Staged;
 
 /// The most in one request, as in S3.
 pub const MAX_BODY_BYTES: u64 = 5 << 30;
+const EMPTY_SHA256: &str = "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855";
 
 /// What a body must turn out to be.
 pub struct Expected {
@@ -39,10 +40,11 @@ pub async fn receive(call: &Call, body: Option<StreamingBlob>, claims: Claims) -
     let len = header(&call.headers, if chunked { "x-amz-decoded-content-length" } else { CONTENT_LENGTH.as_str() });
     let len =
         len.map(str::parse::<u64>).transpose().map_err(|_| refusal!(InvalidArgument, "the length is not a number"))?;
+    // Some HTTP libraries send no length with an empty body.
+    let is_framed =
+        call.headers.contains_key(TRANSFER_ENCODING) || header(&call.headers, PAYLOAD_HASH) == Some(EMPTY_SHA256);
     match len {
-        None if !call.headers.contains_key(TRANSFER_ENCODING) => {
-            refuse!(MissingContentLength, "a put needs Content-Length")
-        }
+        None if !is_framed => refuse!(MissingContentLength, "a put needs Content-Length"),
         Some(len) if len > MAX_BODY_BYTES => refuse!(EntityTooLarge, "one request carries at most 5 GiB; send parts"),
         _ => {}
     }

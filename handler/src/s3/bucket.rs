@@ -60,6 +60,7 @@ pub async fn create(call: Call, input: CreateBucketInput) -> Answer<CreateBucket
                 call.catch_up().await;
                 return Ok(made);
             }
+            Err(error) if error.kind == Kind::TooLarge => refuse!(TooManyBuckets, "{error}"),
             Err(error) if error.kind != Kind::BucketExists => return Err(error.into()),
             Err(_) => {}
         }

@@ -56,7 +56,8 @@ pub async fn object(call: Call, input: CopyObjectInput) -> Answer<CopyObjectOutp
     let meta = record::Metadata { tags, ..if new_metadata { given } else { old.meta.clone() } };
 
     let own = old.content.checksum.as_ref().map(|checksum| checksum.algorithm);
-    let mut staged = if source.shares_policy(&call) && (asked.is_none() || asked == own) {
+    let has = |algorithm| own == Some(algorithm) && checksum::known(&old.content, algorithm).is_some();
+    let mut staged = if source.shares_policy(&call) && asked.is_none_or(has) {
         source.share(&call, Content { upload: None, ..old.content.clone() })
     } else {
         source.stage(&call, 0..old.content.size, asked.or(own)).await?

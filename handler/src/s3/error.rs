@@ -83,3 +83,21 @@ impl From<Refusal> for S3Error {
         refusal.0
     }
 }
+
+/// The `Message` for an error document that s3s has ended at its code.
+pub fn missing_message(xml: &[u8]) -> String {
+    let code = xml.strip_suffix(b"</Code>").and_then(|start| start.rsplit(|&byte| byte == b'>').next());
+    let message = match code.unwrap_or_default() {
+        b"SignatureDoesNotMatch" => {
+            "the signature is wrong; check the secret key, and that no proxy changes the request"
+        }
+        b"InvalidBucketName" => "a bucket name has 3 to 63 lower-case letters, digits, dots and hyphens",
+        b"KeyTooLongError" => "a key has at most 1024 bytes",
+        b"InvalidURI" => "the path or the query is not percent-encoded UTF-8",
+        b"MalformedXML" => "the XML is not well formed, or not what this call takes",
+        b"MissingRequestBodyError" => "this call needs an XML body",
+        b"InvalidPolicyDocument" => "the policy is not base64 of JSON with an expiration and conditions",
+        _ => return String::new(),
+    };
+    format!("<Message>{message}</Message>")
+}

@@ -22,7 +22,7 @@ use super::host::Domains;
 use super::intake::Intake;
 use super::signing::{self, HandBack, PAYLOAD_HASH, Scheme, Secrets, Verdict};
 use super::text::{header, set};
-use super::{chunked, cors, document, form, irregular, post};
+use super::{chunked, cors, document, error, form, irregular, post};
 use crate::engine::Engine;
 use crate::native::Native;
 
@@ -144,10 +144,13 @@ impl Gate {
         let scheme = signing::screen(&request)?;
         if self.native.is_match(&request.method, &request.uri, &request.headers, &mut request.extensions) {
             exchange.operation.get_or_init(|| "Native");
-            if scheme == Scheme::V2 {
+            if matches!(scheme, Scheme::V2Header | Scheme::V2Query) {
                 refuse!(AccessDenied, "this call needs Signature Version 4, which signs the query that names it");
             }
             return call(&self.service, Request::from_parts(request, exchange.intake.unpaced())).await;
+        }
+        if scheme == Scheme::V2Query {
+            irregular::restore_headers(&mut request);
         }
         let irregular = irregular::is_irregular(&request, scheme);
         let body = body(&request, scheme, &exchange.intake).await?;
@@ -198,7 +201,15 @@ fn finish(response: &mut Response<Body>, operation: &str) {
             if response.status().is_server_error() && response.status() != StatusCode::NOT_IMPLEMENTED {
                 tracing::warn!(operation, request = id, answer = %String::from_utf8_lossy(&xml), "a request failed");
             }
-            xml = [error, b"<RequestId>", id.as_bytes(), b"</RequestId></Error>"].concat().into();
+            xml = [
+                error,
+                error::missing_message(error).as_bytes(),
+                b"<RequestId>",
+                id.as_bytes(),
+                b"</RequestId></Error>",
+            ]
+            .concat()
+            .into();
         }
         *response.body_mut() = document::escape_controls(xml).into();
         response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/xml"));

@@ -34,6 +34,15 @@ pub fn is_irregular(request: &Parts, scheme: Scheme) -> bool {
         || (scheme == Scheme::V4Query && hoisted(&request.uri).next().is_some())
 }
 
+/// A version 2 URL has its `x-amz-` headers in its query, and is signed as if they were headers.
+pub fn restore_headers(request: &mut Parts) {
+    for (name, value) in parameters(&request.uri).filter(|(name, _)| name.starts_with("x-amz-")) {
+        if let (Ok(name), Ok(value)) = (HeaderName::try_from(&*name), HeaderValue::from_bytes(value.as_bytes())) {
+            request.headers.entry(name).or_insert(value);
+        }
+    }
+}
+
 pub fn regularise(key_id: String, verified: S3Request<Body>, scheme: Scheme) -> Result<Request<Body>> {
     let S3Request { input, method, uri, mut headers, extensions, trailing_headers: trailers, .. } = verified;
     let invalid = |name: &str| refusal!(InvalidArgument, "{name:?} cannot be a header, or cannot have this value");
@@ -42,7 +51,7 @@ pub fn regularise(key_id: String, verified: S3Request<Body>, scheme: Scheme) -> 
         headers.insert(&name, HeaderValue::from_bytes(&joined).map_err(|_| invalid(name.as_str()))?);
     }
     for (name, value) in hoisted(&uri).filter(|_| scheme == Scheme::V4Query) {
-        let value = HeaderValue::from_str(&value).map_err(|_| invalid(&name))?;
+        let value = HeaderValue::from_bytes(value.as_bytes()).map_err(|_| invalid(&name))?;
         headers.insert(HeaderName::try_from(&name).map_err(|_| invalid(&name))?, value);
     }
     let unparsable = headers.iter().filter(|(name, value)| is_unparsable(name, value));

@@ -148,7 +148,7 @@ fn as_headers(fields: &Fields) -> Result<HeaderMap> {
         }
         let is_header =
             ["x-amz-", "content-", "cache-control", "expires", "if-"].iter().any(|start| name.starts_with(start));
-        match (HeaderName::try_from(name), HeaderValue::from_str(value)) {
+        match (HeaderName::try_from(name), HeaderValue::from_bytes(value.as_bytes())) {
             _ if !is_header => {}
             (Ok(name), Ok(value)) => drop(headers.insert(name, value)),
             _ => refuse!(InvalidArgument, "the field {name:?} cannot be a header, or cannot have this value"),

@@ -2,11 +2,10 @@
 
 use http::HeaderMap;
 use s3s::S3Response;
-use s3s::crypto::{Checksum as _, Md5};
 use s3s::dto::{PutObjectInput, PutObjectOutput};
 use strew_wire::Kind;
 use strew_wire::control::{Committed, Condition, Name};
-use strew_wire::record::{Bucket, Content, Metadata};
+use strew_wire::record::{Bucket, Metadata};
 
 use super::calls::{Answer, Call};
 use super::checksum::{self, Claims};
@@ -68,44 +67,35 @@ async fn append(
     call: &Call,
     name: Name,
     offset: u64,
-    mut staged: Staged,
+    staged: Staged,
     meta: Metadata,
     condition: Condition,
 ) -> Result<HeaderMap> {
     let misplaced = || refusal!("InvalidWriteOffset", "the offset of an append must be the object's size");
-    let (added, conditional) = (checksum::of(&staged.content), condition != Condition::default());
-    let opened = match call.engine.open(&name, None, None).await {
-        Err(error) if error.kind == Kind::NoSuchKey && offset == 0 => None,
-        opened => Some(opened?).filter(|opened| !opened.object.delete_marker || offset > 0),
-    };
-    let (meta, condition) = match opened.as_ref().map(|opened| opened.present(&name)).transpose()? {
-        None => (meta, Condition { if_none_match: Some("*".to_owned()), ..condition }),
-        Some(old) if old.content.size != offset => return Err(misplaced()),
-        Some(old) if old.content.envelope.is_some() => {
-            refuse!(InvalidRequest, "a client encrypted this object; use strew append")
+    let (added, mut size) = (checksum::of(&staged.content), staged.content.size);
+    let exists = offset > 0
+        || match call.engine.open(&name, None, None).await {
+            Ok(opened) => !opened.object.delete_marker,
+            Err(error) if error.kind == Kind::NoSuchKey => false,
+            Err(error) => return Err(error.into()),
+        };
+    let mut headers = if exists {
+        let (committed, content) = match call.engine.append(name, Some(offset), staged, condition).await {
+            Err(error) if error.kind == Kind::InvalidRange => return Err(misplaced()),
+            Err(error) if error.kind == Kind::Conflict => refuse!(InvalidRequest, "{error}"),
+            appended => appended?,
+        };
+        size = content.size;
+        written(&committed, &content.etag)
+    } else {
+        let conditional = condition != Condition::default();
+        let condition = Condition { if_none_match: Some("*".to_owned()), ..condition };
+        match commit(&call.engine, &call.bucket, name, staged, meta, condition).await {
+            Err(error) if error.kind == Kind::PreconditionFailed && !conditional => return Err(misplaced()),
+            created => created?.1,
         }
-        Some(old) => {
-            staged.content = joined(&old.content, &staged.content);
-            (old.meta.clone(), Condition { if_stamp: Some(old.stamp), ..condition })
-        }
-    };
-    let size = staged.content.size;
-    let mut headers = match commit(&call.engine, &call.bucket, name, staged, meta, condition).await {
-        Err(error) if error.kind == Kind::Conflict => return Err(misplaced()),
-        Err(error) if error.kind == Kind::PreconditionFailed && !conditional => return Err(misplaced()),
-        committed => committed?.1,
     };
     checksum::show(&mut headers, &added);
     headers.insert("x-amz-object-size", size.into());
     Ok(headers)
-}
-
-fn joined(old: &Content, added: &Content) -> Content {
-    Content {
-        size: old.size + added.size,
-        etag: format!("{}-1", hex::encode(Md5::checksum([old.etag.as_str(), &added.etag].concat().as_bytes()))),
-        crc64: strew_wire::extent::join_crc64(old.crc64, added.crc64, added.size),
-        extents: [old.extents.as_slice(), &added.extents].concat(),
-        ..Content::default()
-    }
 }

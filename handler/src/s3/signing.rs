@@ -1,5 +1,6 @@
 //! What s3s leaves out when it verifies a signature: that everything which matters is signed, and signed recently.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use http::header::{AUTHORIZATION, DATE};
@@ -23,7 +24,8 @@ pub const MAX_PRESIGNED_SECONDS: u32 = 7 * 24 * 3600;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Scheme {
     Unsigned,
-    V2,
+    V2Header,
+    V2Query,
     V4Header,
     V4Query,
 }
@@ -63,7 +65,7 @@ pub fn screen(request: &Parts) -> Result<Scheme> {
     }
     match (header(headers, AUTHORIZATION), v2_query, v4_query) {
         (None, false, false) => Ok(Scheme::Unsigned),
-        (None, true, false) => Ok(Scheme::V2),
+        (None, true, false) => nothing_repeated(request).map(|()| Scheme::V2Query),
         (None, false, true) => match (signed_headers, expires) {
             (Some(signed), Some(..=MAX_PRESIGNED_SECONDS)) => all_signed(headers, &signed).map(|()| Scheme::V4Query),
             _ => refuse!(
@@ -71,12 +73,13 @@ pub fn screen(request: &Parts) -> Result<Scheme> {
                 "a presigned URL needs X-Amz-SignedHeaders, and X-Amz-Expires of 0 to {MAX_PRESIGNED_SECONDS} seconds"
             ),
         },
-        (Some(authorization), false, false) => screen_header(headers, authorization),
+        (Some(authorization), false, false) => screen_header(request, authorization),
         _ => refuse!(InvalidArgument, "a request may be signed in only one way"),
     }
 }
 
-fn screen_header(headers: &HeaderMap, authorization: &str) -> Result<Scheme> {
+fn screen_header(request: &Parts, authorization: &str) -> Result<Scheme> {
+    let headers = &request.headers;
     let undated = || refusal!(AccessDenied, "a signed request needs a valid x-amz-date header");
     match authorization.split_once(' ') {
         Some(("AWS4-HMAC-SHA256", fields)) => {
@@ -97,10 +100,21 @@ fn screen_header(headers: &HeaderMap, authorization: &str) -> Result<Scheme> {
                     "the request's time is over {MAX_SKEW_SECONDS} seconds from the server's"
                 );
             }
-            Ok(Scheme::V2)
+            nothing_repeated(request).map(|()| Scheme::V2Header)
         }
         None if authorization.is_empty() => refuse!(AccessDenied, "the Authorization header is empty"),
         _ => refuse!(InvalidArgument, "the Authorization header is neither AWS4-HMAC-SHA256 nor AWS"),
+    }
+}
+
+/// s3s leaves what is repeated out of a version 2 signature, so `?tagging&tagging` would turn one call into another.
+fn nothing_repeated(request: &Parts) -> Result<()> {
+    let mut seen = HashSet::new();
+    let twice = |name: &&str| request.headers.get_all(*name).iter().nth(1).is_some();
+    let header = ["content-type", "content-md5", "date", "x-amz-date"].into_iter().find(twice).map(Into::into);
+    match header.or_else(|| parameters(&request.uri).map(|(name, _)| name).find(|name| !seen.insert(name.clone()))) {
+        Some(name) => refuse!(InvalidArgument, "{name:?} is given twice"),
+        None => Ok(()),
     }
 }
 

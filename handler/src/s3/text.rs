@@ -21,7 +21,7 @@ pub fn header(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
 
 /// Sets a header, unless the value is one that a header cannot hold.
 pub fn set(headers: &mut HeaderMap, name: impl IntoHeaderName, value: impl AsRef<str>) {
-    if let Ok(value) = HeaderValue::from_str(value.as_ref()) {
+    if let Ok(value) = HeaderValue::from_bytes(value.as_ref().as_bytes()) {
         headers.insert(name, value);
     }
 }

@@ -63,6 +63,7 @@ async fn a_signature_must_be_right_recent_and_complete() {
     }
     let forger = S3 { secret: "wrong".into(), ..s3.clone() };
     forger.get("k").send().await.is(403, "SignatureDoesNotMatch");
+    assert!(forger.get("k").send().await.element("Message").contains("secret key"));
     forger.get("k").header("range", "nonsense").send().await.is(403, "SignatureDoesNotMatch");
     s3.get("k").signed_ago(1_000).send().await.is(403, "RequestTimeTooSkewed");
     let old = s3.http.get(format!("{}/test/k", s3.url)).header("date", "Wed, 07 Jul 2010 21:53:04 GMT");

@@ -16,7 +16,7 @@ async fn a_body_that_is_not_as_claimed_stores_nothing() {
     let s3 = S3::of(&store, "solo");
     s3.put("k", "before").ok().await;
     for len in [0, 9, 1 << 20] {
-        let put = s3.put("k", random_bytes(1, len));
+        let put = s3.put("k", random_bytes(1, len)).header("content-length", len);
         put.clone().payload_hash(&sha256(b"other")).send().await.is(400, "XAmzContentSHA256Mismatch");
         put.clone().header("content-md5", "AAAAAAAAAAAAAAAAAAAAAA==").send().await.is(400, "BadDigest");
         put.clone().header("content-md5", "AAAA").send().await.is(400, "InvalidDigest");
@@ -28,7 +28,7 @@ async fn a_body_that_is_not_as_claimed_stores_nothing() {
         raw.write(random_bytes(1, len)).await;
         raw.hang_up().await;
     }
-    s3.put("k", "").begin(&[]).await.0.reply().await.is(411, "MissingContentLength");
+    s3.put("k", "data").begin(&[]).await.0.reply().await.is(411, "MissingContentLength");
     s3.put("k", "").begin(&["content-length: 6000000000"]).await.0.reply().await.is(400, "EntityTooLarge");
 
     let chunked = |key: &str, kind: &str, len: usize| {

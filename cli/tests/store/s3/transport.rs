@@ -19,11 +19,12 @@ async fn the_port_speaks_http_as_s3_does() {
         ("content-disposition", "attachment; filename=\"é.txt\""),
         ("content-type", "application/xml"),
     ];
-    let put = kept.iter().fold(s3.put("odd", "<?xml \r<Error></Error>"), |put, (name, value)| put.header(name, value));
-    put.header("x-amz-meta-list", "1").header("x-amz-meta-list", "2").ok().await;
+    let (lines, body) = (kept.map(|(name, value)| format!("{name}: {value}")).join("\r\n"), "<?xml \r<Error></Error>");
+    let put = s3.put("odd", body).header("x-amz-meta-list", "1").header("x-amz-meta-list", "2");
+    put.begin(&[&lines, "transfer-encoding: chunked"]).await.0.finish(body).await.is(200, "");
     let odd = s3.get("odd").header("if-modified-since", "yesterday").ok().await;
     assert_eq!(kept.map(|(name, _)| odd.header(name)), kept.map(|(_, value)| value));
-    assert_eq!((odd.header("x-amz-meta-list").as_str(), odd.text().as_str()), ("1,2", "<?xml \r<Error></Error>"));
+    assert_eq!((odd.header("x-amz-meta-list").as_str(), odd.text().as_str()), ("1,2", body));
 
     let refused =
         s3.request("PUT", "/missing/k").begin(&["content-length: 5", "expect: 100-continue"]).await.0.reply().await;
