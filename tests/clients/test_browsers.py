@@ -1,7 +1,9 @@
 """Presigned URLs and forms, in both signature versions: boto3's default for them is still the older."""
 
 from collections.abc import Mapping
+from datetime import UTC, datetime, timedelta
 from typing import Any
+from unittest import mock
 
 import boto3
 from botocore.config import Config
@@ -36,6 +38,11 @@ class DefaultSignature(Case):
         self.assertEqual(fetch("GET", url.replace("a%20b%2B", "secret"), None, {"Range": "bytes=3-1"}).status, 403)
         self.assertEqual(fetch("GET", url.partition("?")[0], None, {"Range": "bytes=3-1"}).status, 403)
         self.assertEqual(fetch("GET", self.s3.generate_presigned_url("get_object", self.at(), ExpiresIn=0)).status, 403)
+
+    def test_a_url_lists_a_bucket(self) -> None:
+        self.put()
+        reply = fetch("GET", self.s3.generate_presigned_url("list_objects", {"Bucket": self.bucket}))
+        self.assertIn(b"<Key>k</Key>", reply.body)
 
     def test_a_form_uploads(self) -> None:
         data = noise(3 * MIB)
@@ -91,6 +98,11 @@ class SignatureV4(DefaultSignature):
     @classmethod
     def setUpClass(cls) -> None:
         cls.s3 = boto3.client("s3", config=Config(signature_version="s3v4"))
+
+    def test_a_form_lasts_as_long_as_its_policy(self) -> None:
+        with mock.patch("botocore.auth.get_current_datetime", return_value=datetime.now(UTC) - timedelta(hours=1)):
+            form = self.form({})
+        self.assertEqual(post(form["url"], form["fields"]).status, 204)
 
     def test_a_url_lasts_a_week_at_most(self) -> None:
         self.put()

@@ -142,15 +142,19 @@ impl Gate {
             return Box::pin(post::post(&self.engine, &self.form_verifier, &self.domains, request, exchange)).await;
         }
         let scheme = signing::screen(&request)?;
+        let is_v2 = matches!(scheme, Scheme::V2Header | Scheme::V2Query);
         if self.native.is_match(&request.method, &request.uri, &request.headers, &mut request.extensions) {
             exchange.operation.get_or_init(|| "Native");
-            if matches!(scheme, Scheme::V2Header | Scheme::V2Query) {
+            if is_v2 {
                 refuse!(AccessDenied, "this call needs Signature Version 4, which signs the query that names it");
             }
             return call(&self.service, Request::from_parts(request, exchange.intake.unpaced())).await;
         }
         if scheme == Scheme::V2Query {
             irregular::restore_headers(&mut request);
+        }
+        if is_v2 {
+            Box::pin(irregular::restore_slash(&self.verifier, &self.domains, &mut request)).await?;
         }
         let irregular = irregular::is_irregular(&request, scheme);
         let body = body(&request, scheme, &exchange.intake).await?;

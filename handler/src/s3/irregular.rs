@@ -8,11 +8,13 @@ use http::header::{AUTHORIZATION, EXPIRES, IF_MATCH, IF_NONE_MATCH, RANGE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Uri};
 use s3s::dto::{ETagCondition, Range, Timestamp, TimestampFormat};
+use s3s::service::S3Service;
 use s3s::{Body, S3Request, TrailingHeaders};
 
 use super::error::{Result, refusal};
+use super::host::Domains;
 use super::metadata::{CONTENT_HEADERS, USER_PREFIX};
-use super::signing::Scheme;
+use super::signing::{self, Scheme, Verdict};
 use super::text::{pairs, parameters};
 
 /// In a query, these belong to the signature.
@@ -41,6 +43,21 @@ pub fn restore_headers(request: &mut Parts) {
             request.headers.entry(name).or_insert(value);
         }
     }
+}
+
+/// With version 2, botocore asks for `/bucket` and signs `/bucket/`. Both name the bucket, so either may be signed.
+pub async fn restore_slash(verifier: &S3Service, domains: &Domains, request: &mut Parts) -> Result<()> {
+    let (bucket, rest) = domains.locate(request);
+    if bucket.is_empty() || !rest.is_empty() || request.uri.path().ends_with('/') {
+        return Ok(());
+    }
+    let slashed = format!("{}/?{}", request.uri.path(), request.uri.query().unwrap_or_default());
+    let mut trial = Request::from_parts(request.clone(), Body::empty());
+    *trial.uri_mut() = slashed.parse().map_err(|error| refusal!(InvalidURI, "{error}"))?;
+    if let Verdict::Signed(_, verified) = signing::verify(verifier, trial).await? {
+        request.uri = verified.uri;
+    }
+    Ok(())
 }
 
 pub fn regularise(key_id: String, verified: S3Request<Body>, scheme: Scheme) -> Result<Request<Body>> {
