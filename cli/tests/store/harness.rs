@@ -14,6 +14,8 @@ use strew_client::{Client, Config, GetOptions, Name, PutOptions, Source};
 use strew_wire::control::{GetStatus, Status};
 use tempfile::TempDir;
 
+use crate::postgres::Postgres;
+
 pub const STREW: &str = env!("CARGO_BIN_EXE_strew");
 /// Made by [`Store::start`].
 pub const BUCKET: &str = "test";
@@ -50,7 +52,8 @@ pub struct Store {
     supervisor: Child,
     /// The processes that the test has started itself, by name.
     restarted: Mutex<BTreeMap<String, Child>>,
-    options: Options,
+    pub options: Options,
+    pub postgres: Option<Postgres>,
 }
 
 #[derive(Clone, Default)]
@@ -155,9 +158,16 @@ impl Store {
     }
 
     pub async fn start_with(options: Options) -> Self {
+        let on_postgres = std::env::var("STREW_TEST_CATALOGUE").is_ok_and(|catalogue| catalogue == "postgresql");
+        Self::start_on(if on_postgres { Some(Postgres::start().await) } else { None }, options).await
+    }
+
+    /// With its catalogue in this server, or else in SQLite.
+    pub async fn start_on(postgres: Option<Postgres>, mut options: Options) -> Self {
+        options.args.extend(postgres.iter().map(|postgres| format!("--database-url={}", postgres.url())));
         let scratch = tempfile::Builder::new().prefix("strew-test-").tempdir().unwrap();
         let (supervisor, dev) = launch(scratch.path(), &options).await;
-        let store = Self { dev, scratch, supervisor, restarted: Mutex::default(), options };
+        let store = Self { dev, scratch, supervisor, restarted: Mutex::default(), options, postgres };
         store.client(store.first_cluster()).make_bucket(BUCKET, "default").await.unwrap();
         store
     }
@@ -265,6 +275,16 @@ impl Store {
             .for_each(|it| self.kill(&it.name));
     }
 
+    /// Kills the control nodes, destroys the catalogue, and starts them again.
+    pub fn lose_catalogue(&self) {
+        self.with_role("control").for_each(|control| self.kill(&control.name));
+        match &self.postgres {
+            Some(postgres) => postgres.sql("DROP TABLE strew_entries, strew_schema").unwrap(),
+            None => std::fs::remove_dir_all(&self.process("control").data_dir).unwrap(),
+        }
+        self.with_role("control").for_each(|control| self.restart(&control.name));
+    }
+
     /// Runs a stopped process's `argv`.
     pub fn restart(&self, name: &str) {
         self.spawn(name, &self.process(name).argv);
@@ -316,6 +336,26 @@ impl Store {
         {
             let _may_have_ended = (child.kill(), child.wait());
         }
+    }
+}
+
+/// A free port, kept from `strew dev` in the way that it keeps its own.
+pub struct Port {
+    pub address: std::net::SocketAddr,
+    _claim: std::net::UdpSocket,
+}
+
+impl Port {
+    pub fn claim() -> Self {
+        let claim = |address| {
+            Some(Self {
+                _claim: std::net::UdpSocket::bind(address).ok()?,
+                address: std::net::TcpListener::bind(address).ok().map(|_| address)?,
+            })
+        };
+        std::iter::repeat_with(|| std::net::SocketAddr::from(([127, 0, 0, 1], fastrand::u16(10_000..32_000))))
+            .find_map(claim)
+            .unwrap()
     }
 }
 

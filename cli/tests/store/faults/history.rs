@@ -1,0 +1,129 @@
+//! What clients asked and were told, and Porcupine's verdict on it, key by key.
+
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use porcupine_rs::{CheckResult, Model, Operation, check_operations_timeout};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Action {
+    Get,
+    Put(u64),
+    /// A put, if the key has the first value or, for `None`, is absent.
+    Swap(Option<u64>, u64),
+    Delete,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Answer {
+    Value(Option<u64>),
+    Done,
+    Refused,
+    /// The store says that it did nothing.
+    NotTried,
+    /// It may take effect at any later time, or never.
+    Unknown,
+}
+
+#[derive(Clone)]
+struct Register;
+
+impl Model for Register {
+    type State = Option<u64>;
+    type Op = (Action, Answer);
+    type Metadata = ();
+
+    fn init() -> Option<u64> {
+        None
+    }
+
+    fn step(&state: &Option<u64>, &(action, answer): &(Action, Answer)) -> (bool, Option<u64>) {
+        match action {
+            Action::Get => (answer == Answer::Value(state), state),
+            Action::Put(value) => (answer != Answer::Refused, Some(value)),
+            Action::Delete => (answer != Answer::Refused, None),
+            Action::Swap(expected, value) if expected == state => (answer != Answer::Refused, Some(value)),
+            Action::Swap(..) => (answer != Answer::Done, state),
+        }
+    }
+}
+
+type Entry = (Action, Answer, i64, i64);
+
+pub struct History {
+    start: Instant,
+    keys: Mutex<BTreeMap<String, Vec<Entry>>>,
+}
+
+impl History {
+    pub fn new() -> Self {
+        Self { start: Instant::now(), keys: Mutex::default() }
+    }
+
+    pub fn record(&self, key: &str, action: Action, answer: Answer, began: Instant) {
+        let (began, ended) = ((began - self.start).as_nanos() as i64, self.start.elapsed().as_nanos() as i64);
+        self.keys.lock().unwrap().entry(key.to_owned()).or_default().push((action, answer, began, ended));
+    }
+
+    pub fn assert_linearizable<'a>(&self, keys: impl Iterator<Item = &'a String>) {
+        for key in keys {
+            let entries = self.keys.lock().unwrap().get(key).cloned().unwrap_or_default();
+            assert_eq!(verdict(&entries), CheckResult::Ok, "the history of {key} is not linearizable: {entries:?}");
+        }
+    }
+
+    pub fn tally(&self) -> BTreeMap<&'static str, u64> {
+        let mut tally = BTreeMap::new();
+        for (_, answer, ..) in self.keys.lock().unwrap().values().flatten() {
+            let kind = match answer {
+                Answer::Value(_) => "read",
+                Answer::Done => "done",
+                Answer::Refused => "refused",
+                Answer::NotTried => "not tried",
+                Answer::Unknown => "unknown",
+            };
+            *tally.entry(kind).or_default() += 1;
+        }
+        tally
+    }
+}
+
+fn verdict(entries: &[Entry]) -> CheckResult {
+    let tells_something = |(action, answer, ..): &&Entry| {
+        !matches!((action, answer), (_, Answer::NotTried) | (Action::Get, Answer::Unknown))
+    };
+    let operation = |&(action, answer, call_time, ended): &Entry| {
+        let return_time = if answer == Answer::Unknown { i64::MAX } else { ended };
+        Operation::<Register> { client_id: None, call_time, return_time, op: (action, answer), metadata: None }
+    };
+    check_operations_timeout(
+        &entries.iter().filter(tells_something).map(operation).collect::<Vec<_>>(),
+        Duration::from_secs(120),
+    )
+}
+
+#[test]
+fn the_checker_rejects_what_a_store_must_not_do() {
+    use {Action::*, Answer::*};
+    let in_turn = |steps: &[(Action, Answer)]| {
+        verdict(
+            &steps
+                .iter()
+                .zip(0..)
+                .map(|(&(action, answer), at)| (action, answer, 2 * at, 2 * at + 1))
+                .collect::<Vec<_>>(),
+        )
+    };
+    assert_eq!(
+        in_turn(&[(Put(1), Unknown), (Get, Value(None)), (Get, Value(Some(1))), (Swap(None, 2), Refused)]),
+        CheckResult::Ok
+    );
+    let wrongs: [&[(Action, Answer)]; 4] = [
+        &[(Put(1), Done), (Put(2), Done), (Get, Value(Some(1)))],
+        &[(Put(1), Done), (Delete, Done), (Get, Value(Some(1)))],
+        &[(Swap(None, 1), Done), (Swap(None, 2), Done)],
+        &[(Put(1), NotTried), (Get, Value(Some(1)))],
+    ];
+    wrongs.into_iter().for_each(|steps| assert_eq!(in_turn(steps), CheckResult::Illegal, "{steps:?}"));
+}
