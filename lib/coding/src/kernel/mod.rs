@@ -14,6 +14,8 @@ mod tables;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
+use std::sync::OnceLock;
+
 use self::lanes::Job;
 use crate::Row;
 
@@ -35,9 +37,19 @@ impl Kernel {
         Self::FASTEST_FIRST.into_iter().filter(|kernel| kernel.entry().is_some())
     }
 
-    /// The fastest kernel that this processor runs.
+    /// The fastest kernel that this processor runs correctly. Wrong parity would go unnoticed until it was needed, and
+    /// emulators have been seen to get these instructions wrong.
     pub fn best() -> Self {
-        Self::available().next().unwrap_or(Self::Portable)
+        static BEST: OnceLock<Kernel> = OnceLock::new();
+        *BEST.get_or_init(|| Self::available().find(|kernel| kernel.agrees_with_portable()).unwrap_or(Self::Portable))
+    }
+
+    fn agrees_with_portable(self) -> bool {
+        let factors: Vec<u8> = (0..=u8::MAX).collect();
+        let rows: Vec<Row> = factors.chunks(16).map(<[u8]>::to_vec).collect();
+        let bytes = factors.repeat(2);
+        let inputs: Vec<&[u8]> = bytes.windows(397).step_by(7).take(16).collect();
+        Multiplier::new(self, &rows).apply_new(&inputs) == Multiplier::new(Self::Portable, &rows).apply_new(&inputs)
     }
 
     pub fn name(self) -> &'static str {
