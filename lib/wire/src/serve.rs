@@ -16,7 +16,7 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use rustls::ServerConfig;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, BufReader};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
@@ -64,6 +64,11 @@ pub(crate) fn tune(stream: &TcpStream) -> std::io::Result<()> {
     #[cfg(target_os = "linux")]
     rustix::net::sockopt::set_tcp_user_timeout(stream, STALL_TIMEOUT.as_millis() as u32)?;
     stream.set_nodelay(true)
+}
+
+/// rustls reads 4 KiB at a time, which would be a system call each.
+pub(crate) fn read_ahead(stream: TcpStream) -> BufReader<TcpStream> {
+    BufReader::with_capacity(64 << 10, stream)
 }
 
 pub struct Connection {
@@ -124,7 +129,8 @@ impl Server {
                 let Some(tls) = tls else {
                     return converse(http, stream, Connection { remote, identity: None }, stop, answer).await;
                 };
-                match timeout(HANDSHAKE_TIMEOUT, tokio_rustls::TlsAcceptor::from(tls).accept(stream)).await {
+                match timeout(HANDSHAKE_TIMEOUT, tokio_rustls::TlsAcceptor::from(tls).accept(read_ahead(stream))).await
+                {
                     Ok(Ok(stream)) => {
                         let certificate = stream.get_ref().1.peer_certificates().and_then(|chain| chain.first());
                         let identity = certificate.and_then(|der| Claims::from_der(der).ok()).map(|c| c.identity);

@@ -12,9 +12,12 @@ use hyper_util::client::legacy::connect::{Connected, Connection};
 use hyper_util::rt::TokioIo;
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
+use tokio::io::BufReader;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
+
+use crate::serve::{read_ahead, tune};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 
@@ -41,14 +44,14 @@ impl tower_service::Service<http::Uri> for Connector {
         let connect = async move {
             let name = ServerName::try_from(name.to_string()).map_err(io::Error::other)?;
             let stream = TcpStream::connect(&*address).await?;
-            crate::serve::tune(&stream)?;
-            Ok(Link(TokioIo::new(TlsConnector::from(tls()).connect(name, stream).await?)))
+            tune(&stream)?;
+            Ok(Link(TokioIo::new(TlsConnector::from(tls()).connect(name, read_ahead(stream)).await?)))
         };
         Box::pin(async { tokio::time::timeout(CONNECT_TIMEOUT, connect).await? })
     }
 }
 
-pub(super) struct Link(TokioIo<TlsStream<TcpStream>>);
+pub(super) struct Link(TokioIo<TlsStream<BufReader<TcpStream>>>);
 
 impl Connection for Link {
     fn connected(&self) -> Connected {
