@@ -86,7 +86,7 @@ enum Command {
     Key(Connected<keys::Args>),
 
     /// Show the state of the store.
-    Status(Connected<Nothing>),
+    Status(Connected<status::Args>),
     /// List storage nodes, invite one, or declare some lost.
     Nodes(Connected<nodes::Args>),
     /// Report bytes stored and moved, by bucket, node and link.
@@ -147,7 +147,7 @@ impl Cli {
             Command::Bucket(it) => buckets::configure(it.args, &it.connection.client()?, format).await,
             Command::Keygen(args) => keys::keygen(args, format),
             Command::Key(it) => keys::run(it.args, &it.connection.client()?, format).await,
-            Command::Status(it) => status::status(&it.connection.client()?, format).await,
+            Command::Status(it) => status::status(it.args, &it.connection, format).await,
             Command::Nodes(it) => nodes::run(it.args, &it.connection.client()?, format).await,
             Command::Usage(it) => status::usage(&it.connection.client()?, format).await,
             Command::Check(it) => care::check(it.args, &it.connection.client()?, format).await,

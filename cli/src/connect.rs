@@ -29,6 +29,12 @@ fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.trim().is_empty())
 }
 
+/// The access key's id and secret.
+pub fn access_key() -> Result<(String, String)> {
+    let keys = variable("AWS_ACCESS_KEY_ID").zip(variable("AWS_SECRET_ACCESS_KEY"));
+    keys.context("no key is given: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
+}
+
 pub fn default_identity_path() -> Option<PathBuf> {
     let config =
         variable("XDG_CONFIG_HOME").map(PathBuf::from).or_else(|| Some(std::env::home_dir()?.join(".config")))?;
@@ -38,10 +44,8 @@ pub fn default_identity_path() -> Option<PathBuf> {
 impl Connection {
     /// A client with no identity, for commands that touch no object's bytes.
     pub fn client(&self) -> Result<Client> {
-        let keys = variable("AWS_ACCESS_KEY_ID").zip(variable("AWS_SECRET_ACCESS_KEY"));
         let endpoint = self.endpoint().context("no store is named: set AWS_ENDPOINT_URL or pass --endpoint; after `strew dev`, source the env file that it wrote")?;
-        let (access_key, secret_key) =
-            keys.context("no key is given: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")?;
+        let (access_key, secret_key) = access_key()?;
         let mut config = Config::new(&endpoint, &access_key, &secret_key);
         config.endpoints.extend(self.fallback_endpoints.iter().filter(|url| !url.is_empty()).cloned());
         Ok(Client::new(self.trusting(config)?)?)

@@ -12,6 +12,7 @@ mod journal;
 mod leader;
 mod members;
 mod objects;
+mod page;
 mod routes;
 mod segments;
 mod status;
@@ -24,14 +25,15 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use page::page_key;
 use parking_lot::RwLock;
 use strew_wire::keys::MasterKey;
 use strew_wire::pki::Role;
 use strew_wire::role::{RoleArgs, stop_signal};
 use strew_wire::rpc::Peers;
-use strew_wire::serve::listen;
+use strew_wire::serve::{Server, listen};
 use strew_wire::tls::Tls;
-use strew_wire::{Kind, Result, metrics};
+use strew_wire::{Kind, Result};
 use tokio_util::sync::CancellationToken;
 
 use crate::catalogue::Location;
@@ -122,7 +124,10 @@ pub async fn run(args: Args) -> Result<()> {
     });
     let listener = listen(control.args.role.listen)?;
     let (candidacy, connected) = election::Candidacy::new(control.clone());
-    metrics::spawn(listen(control.args.role.metrics_listen)?, stop.clone(), move || *connected.borrow());
+    let (shown, stopping) = (control.clone(), stop.clone());
+    let watching =
+        move |request, _| page::answer(shown.clone(), request, *connected.borrow() && !stopping.is_cancelled());
+    tokio::spawn(Server::plain(listen(control.args.role.metrics_listen)?).run(CancellationToken::new(), watching));
     tracing::info!(cluster = control.cluster, catalogue = control.location.name(), "control node started");
 
     // Commits in progress need the leader's journal, so it steps down only after they have been answered.

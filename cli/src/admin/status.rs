@@ -7,10 +7,22 @@ use strew_wire::control::{
     BucketStatus, ClusterStatus, GetStatus, LinkStatus, NodeStatus, PolicyStatus, SegmentCounts, Status,
 };
 
+use crate::connect::{Connection, access_key};
 use crate::output::{Format, size, table};
 
-pub async fn status(client: &Client, format: Format) -> Result<()> {
-    format.report(&client.call(&GetStatus {}).await?, describe)
+#[derive(clap::Args)]
+pub struct Args {
+    /// Prints the key for the status page, which the control node serves on its metrics port.
+    #[arg(long)]
+    page_key: bool,
+}
+
+pub async fn status(args: Args, connection: &Connection, format: Format) -> Result<()> {
+    if args.page_key {
+        let key = access_key().map(|(id, secret)| strew_control::page_key(id.trim(), secret.trim()))?;
+        return format.report(&serde_json::json!({"pageKey": key}), |_| key.clone());
+    }
+    format.report(&connection.client()?.call(&GetStatus {}).await?, describe)
 }
 
 fn describe(status: &Status) -> String {
