@@ -98,20 +98,23 @@ fn plan(
     }
     let (policy, len) = (world.policy(segment.policy)?, segment.geometry().piece_len());
     let held = slots(segment, world, NodeInfo::takes_pieces);
-    let mut moves = arrange(world, policy, segment.scheme, len, &held);
-    if moves.is_empty() && policy.spec.spread == Spread::Node {
-        let newcomers = filling.iter().filter_map(|&id| world.node(id));
-        moves.extend(
-            newcomers
-                .filter_map(|node| swap_for(node, &held, world, policy, len, projection))
-                .max_by(|a, b| a.0.total_cmp(&b.0))
-                .map(|it| it.1),
-        );
+    let (mut wanted, evening) = (held.clone(), arrange(world, policy, segment.scheme, len, &held));
+    let shift = |wanted: &mut Vec<Slot>, new: Slot, projection: &mut Projection| {
+        for old in wanted.iter_mut().filter(|old| old.row == new.row) {
+            projection.shift(std::mem::replace(old, new).node, new.node, len);
+        }
+    };
+    evening.into_iter().for_each(|new| shift(&mut wanted, new, projection));
+    for node in filling.iter().filter_map(|&id| world.node(id)).filter(|_| policy.spec.spread == Spread::Node) {
+        // A node that is giving a piece up takes no other, so that it never holds two if one move fails.
+        if held.iter().all(|slot| slot.node != node.id)
+            && let Some((_, new)) = swap_for(node, &wanted, world, policy, len, projection)
+        {
+            shift(&mut wanted, new, projection);
+        }
     }
-    for new in &moves {
-        held.iter().filter(|old| old.row == new.row).for_each(|old| projection.shift(old.node, new.node, len));
-    }
-    Ok(moves)
+    wanted.retain(|slot| !held.contains(slot));
+    Ok(wanted)
 }
 
 /// The piece that `node` should take from the fullest holder in its cluster, and how much fuller that one is.
