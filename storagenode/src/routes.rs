@@ -10,7 +10,7 @@ use strew_wire::node::{AppendJournal, FindPieces, FoundPieces, GetPiece, Journal
 use strew_wire::piece::PieceId;
 use strew_wire::pki::{Identity, Role};
 use strew_wire::rpc::Router;
-use strew_wire::{Kind, NodeId, Result};
+use strew_wire::{Fixed, Kind, NodeId, Result};
 
 use crate::Node;
 use crate::disk::Disk;
@@ -91,8 +91,9 @@ async fn read_journal(node: Arc<Node>, _: Identity, read: ReadJournal) -> Result
 }
 
 async fn find(node: Arc<Node>, _: Identity, FindPieces { node: id, segment }: FindPieces) -> Result<FoundPieces> {
-    let first = PieceId { segment, ..PieceId::default() };
-    let mut pieces = disk(&node, id)?.blocking(move |disk| disk.list(first, MAX_FOUND)).await?;
+    let earlier = Fixed(u128::from_be_bytes(segment.0).saturating_sub(1).to_be_bytes());
+    let before = PieceId { segment: earlier, row: u16::MAX, section: u8::MAX, attempt: u32::MAX };
+    let mut pieces = disk(&node, id)?.blocking(move |disk| disk.list(before, MAX_FOUND)).await?;
     pieces.retain(|piece| piece.segment == segment);
     Ok(FoundPieces { pieces, load: node.load.load(Relaxed) })
 }
