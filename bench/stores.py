@@ -1,0 +1,122 @@
+"""Runs Strew and SeaweedFS on loopback, each with three sites, and watches their processes."""
+
+import json
+import os
+import signal
+import subprocess
+import tempfile
+import time
+import urllib.request
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import boto3
+from botocore.config import Config
+
+STREW = os.environ["STREW_BIN"]
+TOPOLOGIES = Path(__file__).parent.parent / "examples/topologies"
+BUCKET = "bench"
+
+
+@dataclass
+class Store:
+    endpoint: str
+    key: str
+    secret: str
+    pids: list[int]
+    processes: list[dict[str, Any]] = field(default_factory=list)
+
+    def s3(self) -> Any:
+        config = Config(signature_version="s3v4", s3={"addressing_style": "path"})
+        session = boto3.Session(self.key, self.secret, region_name="us-east-1")
+        return session.client("s3", endpoint_url=self.endpoint, config=config)
+
+    def process(self, name: str) -> dict[str, Any]:
+        return next(process for process in self.processes if process["name"] == name)
+
+
+def peak_bytes(pid: int) -> int:
+    """The most that a process has had resident."""
+    fields = dict(line.split(":", 1) for line in Path(f"/proc/{pid}/status").read_text().splitlines())
+    return int(fields["VmHWM"].split()[0]) * 1024
+
+
+def fetch(url: str) -> str:
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=30) as response:
+        return str(response.read().decode())
+
+
+def metric(url: str, sample: str) -> float:
+    return sum(float(line.split()[-1]) for line in fetch(url).splitlines() if line.startswith(sample))
+
+
+def wait_until(what: str, holds: Callable[[], object], seconds: float = 120) -> None:
+    """Waits for `holds` to be true. An exception from it counts as not yet."""
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        with suppress(Exception):
+            if holds():
+                return
+        time.sleep(0.05)
+    raise TimeoutError(what)
+
+
+@contextmanager
+def running(argv: list[str], log: Path) -> Iterator[int]:
+    """Runs a command, and ends it and its children afterwards."""
+    with log.open("ab") as out:
+        child = subprocess.Popen(argv, cwd=log.parent, stdout=out, stderr=out, process_group=0)
+    try:
+        yield child.pid
+    finally:
+        os.killpg(child.pid, signal.SIGKILL)
+        child.wait()
+
+
+def described(folder: Path) -> Store:
+    """The store that `strew dev` announces in a folder."""
+    wait_until("Strew starts", (folder / "dev.json").exists)
+    dev = json.loads((folder / "dev.json").read_text())
+    pids = [process["pid"] for process in dev["processes"]]
+    return Store(dev["s3"]["paris"], dev["accessKey"], dev["secretKey"], pids, dev["processes"])
+
+
+@contextmanager
+def strew(*flags: str) -> Iterator[Store]:
+    """With every default: TLS inside, sealing, verification and a synced catalogue."""
+    with tempfile.TemporaryDirectory(prefix="strew-bench-") as scratch:
+        argv = [STREW, "dev", "-f", str(TOPOLOGIES / "three-sites.yaml"), "--dir", f"{scratch}/store", *flags]
+        with running(argv, Path(scratch, "log")):
+            store = described(Path(scratch, "store"))
+            store.s3().create_bucket(Bucket=BUCKET)
+            yield store
+
+
+@contextmanager
+def seaweedfs() -> Iterator[Store]:
+    """One fsynced copy in each site. Its metadata is one unsynced copy, and it has neither encryption nor TLS."""
+    with tempfile.TemporaryDirectory(prefix="seaweedfs-bench-") as scratch, ExitStack() as stack:
+        credentials = [{"accessKey": "bench", "secretKey": "bench-secret"}]
+        identity = {"name": "bench", "actions": ["Admin", "Read", "Write", "List"], "credentials": credentials}
+        Path(scratch, "s3.json").write_text(json.dumps({"identities": [identity]}))
+        master = "-master=127.0.0.1:9333"
+        commands = {
+            "master": "master -mdir=master -peers=none -telemetry=false -defaultReplication=200"
+            " -volumeSizeLimitMB=2048",
+            "filer": f"filer {master} -defaultStoreDir=filer -dataCenter=site1 -s3 -s3.config=s3.json"
+            " -s3.ip.bind=127.0.0.1 -s3.port.iceberg=0 -s3.port.lance=0",
+        } | {f"site{n}": f"volume {master} -port=934{n} -dir=site{n} -dataCenter=site{n} -max=100" for n in (1, 2, 3)}
+        store = Store("http://127.0.0.1:8333", "bench", "bench-secret", [])
+        for name, command in commands.items():
+            Path(scratch, name).mkdir()
+            argv = ["weed", *command.split(), "-ip=127.0.0.1", "-ip.bind=127.0.0.1"]
+            store.pids.append(stack.enter_context(running(argv, Path(scratch, f"{name}.log"))))
+        wait_until("SeaweedFS starts", store.s3().list_buckets)
+        setting = b"fs.configure -locationPrefix=/buckets/ -fsync -apply\n"
+        subprocess.run(["weed", "shell", master], input=setting, check=True, capture_output=True)
+        store.s3().create_bucket(Bucket=BUCKET)
+        wait_until("SeaweedFS stores", lambda: store.s3().put_object(Bucket=BUCKET, Key="first", Body=b"x" * 9999))
+        yield store
