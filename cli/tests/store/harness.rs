@@ -78,6 +78,10 @@ pub fn resource(kind: &str, name: &str, spec: &str) -> String {
     format!("---\napiVersion: strew.dev/v1alpha1\nkind: {kind}\nmetadata: {{name: {name}}}\nspec: {spec}\n")
 }
 
+pub fn scratch() -> TempDir {
+    tempfile::Builder::new().prefix("strew-test-").tempdir().unwrap()
+}
+
 pub fn example(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../examples/topologies").join(name)
 }
@@ -165,11 +169,15 @@ impl Store {
     /// With its catalogue in this server, or else in SQLite.
     pub async fn start_on(postgres: Option<Postgres>, mut options: Options) -> Self {
         options.args.extend(postgres.iter().map(|postgres| format!("--database-url={}", postgres.url())));
-        let scratch = tempfile::Builder::new().prefix("strew-test-").tempdir().unwrap();
-        let (supervisor, dev) = launch(scratch.path(), &options).await;
-        let store = Self { dev, scratch, supervisor, restarted: Mutex::default(), options, postgres };
+        let store = Self::open(scratch(), postgres, options).await;
         store.client(store.first_cluster()).make_bucket(BUCKET, "default").await.unwrap();
         store
+    }
+
+    /// Runs whatever is in `scratch/store`.
+    pub async fn open(scratch: TempDir, postgres: Option<Postgres>, options: Options) -> Self {
+        let (supervisor, dev) = launch(scratch.path(), &options).await;
+        Self { dev, scratch, supervisor, restarted: Mutex::default(), options, postgres }
     }
 
     /// Stops `strew dev`, and runs it again on the same folder with these manifests, or else the same.
@@ -404,7 +412,7 @@ impl Drop for Store {
         for (name, log) in logs {
             if std::thread::panicking() {
                 let notable: Vec<&str> = log.lines().filter(|line| !line.contains("\"INFO\"")).collect();
-                notable[notable.len().saturating_sub(6)..].iter().for_each(|line| eprintln!("{name}: {line}"));
+                notable[notable.len().saturating_sub(3)..].iter().for_each(|line| eprintln!("{name}: {line}"));
             } else {
                 assert!(!log.contains("panicked at"), "{name} panicked: {log}");
             }

@@ -16,13 +16,17 @@ use futures::future::join_all;
 use history::{Action, Answer, History};
 use nemesis::Nemesis;
 use strew_client::{Client, GetOptions, Kind, PutOptions, Source};
+use tokio_util::sync::CancellationToken;
 
 use crate::harness::*;
 
-const WORKERS: u64 = 5;
-const KEYS_PER_ROUND: usize = 3;
+const WORKERS: usize = 9;
+/// Keys that all workers contend for. Each also writes one of its own, once, so that writes made amid faults last.
+const SHARED_KEYS: usize = 4;
+/// A round goes on until this many operations have had a definite answer, however slow the machine.
+const ANSWERS_PER_ROUND: u64 = 100;
 /// A key is read again for this many rounds after it was last written. The first round's are kept to the end.
-const ROUNDS_KEPT: usize = 4;
+const ROUNDS_KEPT: usize = 3;
 const GIVE_UP_AFTER: Duration = Duration::from_secs(4);
 
 /// A value names itself, so any bytes that are read can be checked.
@@ -77,16 +81,15 @@ impl Run {
         answer
     }
 
-    async fn work(
-        &self,
-        clients: &[Client],
-        keys: &[String],
-        mut rng: Rng,
-        stop: &tokio_util::sync::CancellationToken,
-    ) {
-        let mut seen = vec![None; keys.len()];
+    async fn work(&self, clients: &[Client], keys: &[String], own: &str, mut rng: Rng, stop: &CancellationToken) {
+        let (mut seen, mut own_due) =
+            (vec![None; keys.len()], Some(Instant::now() + Duration::from_millis(rng.u64(..1_500))));
         while !stop.is_cancelled() {
             let (at, value) = (rng.usize(..keys.len()), self.next_value.fetch_add(1, Relaxed));
+            if own_due.take_if(|due| *due <= Instant::now()).is_some() {
+                self.perform(&clients[rng.usize(..clients.len())], own, Action::Put(value)).await;
+                continue;
+            }
             let action = match rng.u8(..10) {
                 0..4 => Action::Get,
                 4..6 => Action::Put(value),
@@ -96,7 +99,7 @@ impl Run {
             match self.perform(&clients[rng.usize(..clients.len())], &keys[at], action).await {
                 Answer::Value(value) => seen[at] = value,
                 Answer::Unknown | Answer::NotTried => tokio::time::sleep(Duration::from_millis(200)).await,
-                _ => tokio::time::sleep(Duration::from_millis(10)).await,
+                _ => tokio::time::sleep(Duration::from_millis(50)).await,
             }
         }
     }
@@ -134,12 +137,22 @@ async fn the_history_is_linearizable_and_the_store_heals() {
     let (mut rng, mut rounds) = (Rng::with_seed(seed), Vec::<Vec<String>>::new());
     let mut nemesis = Nemesis::take_over(&store, rng.fork()).await;
     while nemesis.total() < wanted {
-        let keys: Vec<String> = (0..KEYS_PER_ROUND).map(|key| format!("{}/{key}", rounds.len())).collect();
-        let stop = tokio_util::sync::CancellationToken::new();
+        let keys: Vec<String> = (0..SHARED_KEYS + WORKERS).map(|key| format!("{}/{key}", rounds.len())).collect();
+        let (stop, (shared, own)) = (CancellationToken::new(), keys.split_at(SHARED_KEYS));
+        let answers = || {
+            run.history
+                .tally()
+                .into_iter()
+                .filter(|(kind, _)| ["done", "read", "refused"].contains(kind))
+                .map(|(_, count)| count)
+                .sum::<u64>()
+        };
+        let enough = answers() + ANSWERS_PER_ROUND;
         nemesis.destroy().await;
-        let workers = join_all((0..WORKERS).map(|_| run.work(&clients, &keys, rng.fork(), &stop)));
+        let workers = join_all(own.iter().map(|own| run.work(&clients, shared, own, rng.fork(), &stop)));
         tokio::join!(workers, async {
             nemesis.disrupt().await;
+            eventually("clients are served again", async || (answers() >= enough).then_some(()).ok_or(())).await;
             stop.cancel();
         });
         nemesis.await_health().await;

@@ -198,12 +198,15 @@ impl<'a> Nemesis<'a> {
             let status = self.store.status().await.map_err(|error| error.to_string())?;
             let up = status.nodes.iter().filter(|it| it.node.liveness == Liveness::Up).count();
             (up == 9).then_some(()).ok_or_else(|| format!("{up} nodes are up"))?;
-            let checked = client
-                .call(&Check { bucket: BUCKET.into(), prefix: String::new(), after: None })
-                .await
-                .map_err(|error| error.to_string())?;
-            assert!(checked.next.is_none());
-            checked.findings.is_empty().then_some(()).ok_or_else(|| format!("{:?}", checked.findings))
+            let mut check = Check { bucket: BUCKET.into(), prefix: String::new(), after: None };
+            loop {
+                let page = client.call(&check).await.map_err(|error| error.to_string())?;
+                page.findings.is_empty().then_some(()).ok_or_else(|| format!("{:?}", page.findings))?;
+                check.after = page.next;
+                if check.after.is_none() {
+                    return Ok::<_, String>(());
+                }
+            }
         };
         eventually("the store heals", is_whole).await;
     }
