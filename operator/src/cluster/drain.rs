@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use strew_model::spec::NodePool;
-use strew_wire::control::NodeStatus;
+use strew_wire::control::{Liveness, NodeStatus};
 
 use crate::api::DrainStatus;
 use crate::control::View;
@@ -29,7 +29,9 @@ pub fn cluster_is_empty(view: &View, cluster: &str) -> bool {
 }
 
 fn all_drained(view: &View, chosen: impl Fn(&NodeStatus) -> bool) -> bool {
+    // An empty or stale catalogue does not know that it needs recovery until a node has reported to it.
     view.status.needs_recovery.is_none()
+        && view.status.nodes.iter().any(|node| node.node.liveness == Liveness::Up)
         && view.asked.saturating_duration_since(view.answering_since) >= TIME_TO_REGISTER
         && view.status.nodes.iter().filter(|node| chosen(node)).all(|node| node.drained)
 }
@@ -86,13 +88,17 @@ mod tests {
     #[test]
     fn nothing_stops_without_the_word_of_a_current_catalogue() {
         let shrunk = |view: Option<&View>| replicas(view, "paris", &pool(1), 2, 2);
-        assert_eq!(shrunk(Some(&applied(1, vec![]))), 1);
+        let heard = |replicas| applied(replicas, vec![node("paris-ssd-0", 5)]);
+        assert_eq!(shrunk(Some(&heard(1))), 1);
         assert_eq!(shrunk(None), 2);
-        assert_eq!(shrunk(Some(&applied(2, vec![]))), 2, "the control node has not been told");
-        let mut lost = applied(1, vec![]);
+        assert_eq!(shrunk(Some(&heard(2))), 2, "the control node has not been told");
+        let mut unheard = heard(1);
+        unheard.status.nodes[0].node.liveness = Liveness::Suspect;
+        assert_eq!(shrunk(Some(&unheard)), 2, "no node has reported, so the catalogue may be stale");
+        let mut lost = heard(1);
         lost.status.needs_recovery = Some("empty".into());
         assert_eq!(shrunk(Some(&lost)), 2);
-        let mut young = applied(1, vec![]);
+        let mut young = heard(1);
         young.asked = young.answering_since;
         assert_eq!(shrunk(Some(&young)), 2);
     }
@@ -105,7 +111,8 @@ mod tests {
 
     #[test]
     fn a_cluster_is_empty_once_it_is_left_out_and_drained() {
-        assert!(!cluster_is_empty(&applied(1, vec![]), "paris"));
+        assert!(!cluster_is_empty(&applied(1, vec![node("berlin-ssd-0", 9)]), "paris"));
+        assert!(!cluster_is_empty(&view(vec![]), "paris"), "an empty catalogue knows of no pieces anywhere");
         assert!(!cluster_is_empty(&view(vec![drained("paris-ssd-0"), node("paris-ssd-1", 0)]), "paris"));
         assert!(cluster_is_empty(&view(vec![drained("paris-ssd-0"), node("berlin-ssd-0", 9)]), "paris"));
     }
