@@ -82,6 +82,11 @@ impl Keys {
     }
 }
 
+/// Whether a cluster's copy of the master key is not the one in `keys`. It may then be the last copy, and must stay.
+pub fn is_another_key(copy: &Object, keys: Option<&Keys>) -> bool {
+    copy.entry(MASTER_KEY).is_some_and(|text| keys.is_none_or(|keys| keys.master.to_text() != text))
+}
+
 pub fn credentials_in(secret: &Object) -> Option<Credentials> {
     let (certificate, key) = (secret.entry(CERT_FILE)?, secret.entry(KEY_FILE)?);
     Some(Credentials { certificate, key, authority: secret.entry(CA_FILE)? })
@@ -97,9 +102,22 @@ mod tests {
 
     use super::*;
 
+    fn new_keys() -> Keys {
+        Keys { master: MasterKey::generate(), authority: Authority::generate().unwrap() }
+    }
+
+    #[test]
+    fn a_copy_of_the_master_key_may_go_only_while_the_store_has_the_same() {
+        let keys = new_keys();
+        let copy = build::secret("copy", build::store_labels("keys"), [(MASTER_KEY, keys.master.to_text())]);
+        let copy = Object::new(serde_json::from_value(copy).unwrap());
+        assert!(!is_another_key(&copy, Some(&keys)));
+        assert!(is_another_key(&copy, Some(&new_keys())));
+        assert!(is_another_key(&copy, None));
+    }
+
     #[test]
     fn a_certificate_is_kept_until_half_its_life_or_until_it_no_longer_fits() {
-        let new_keys = || Keys { master: MasterKey::generate(), authority: Authority::generate().unwrap() };
         let (keys, identity, hour) = (new_keys(), Identity::of(Role::Handler, "paris"), Duration::from_secs(3600));
         let held = keys.credentials(None, &identity, hour, now()).unwrap();
         let kept = |keys: &Keys, held: &Credentials, identity: &Identity, lifetime, age: i64| {

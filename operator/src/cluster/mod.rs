@@ -20,6 +20,7 @@ pub use self::rollout::Turn;
 use crate::api::{ClusterStatus, LOST_ANNOTATION, REACHABLE, StorageCluster};
 use crate::build::names;
 use crate::home::{Catalogue, Home, Layout};
+use crate::keys::{Keys, is_another_key};
 use crate::kubernetes::{ObjectExt, kind};
 use crate::pace::Pace;
 use crate::publish::{Finding, has_finalizer};
@@ -144,10 +145,13 @@ fn may_go(home: &Home, layout: &Layout, cluster: &StorageCluster) -> bool {
     }
 }
 
-/// Removes all but the volume claims, and those too where a `deletionPolicy` says so.
+/// Removes all but the volume claims, and those too where a `deletionPolicy` says so. A master key that the store
+/// does not have is never removed.
 async fn take_down(home: &Home, layout: &Layout, cluster: &StorageCluster, member: &Member) -> Result<report::Report> {
     home.turn.lock().release(cluster.name());
-    member.prune(|_, _| false).await?;
+    let (keys, key_name) = (Keys::read(home).ok(), names::master_key(cluster.name()));
+    let keeps_key = member.mirror(kind::SECRET).get(&key_name).is_some_and(|copy| is_another_key(&copy, keys.as_ref()));
+    member.prune(|of, name| keeps_key && of == kind::SECRET.name && name == key_name).await?;
     if !member.mirror(kind::POD).all().is_empty() {
         let finding = Finding::not_ready("Stopping", "waiting for its pods to stop");
         return Ok(report::Report::only(cluster.status.details.clone(), finding));

@@ -63,9 +63,7 @@ struct Pass<'a> {
 impl Pass<'_> {
     async fn run(&mut self, has_monitors: bool) -> Result<()> {
         let has_control = self.catalogue.has_control_in(self.cluster);
-        if has_control || self.cluster.has_handlers() {
-            self.master_key().await?;
-        }
+        self.master_key(has_control || self.cluster.has_handlers()).await?;
         self.apply(self.site.metrics_service()).await?;
         self.control(has_control).await?;
         let has_list = self.control_list().await?;
@@ -121,11 +119,11 @@ impl Pass<'_> {
         self.home.event(StorageCluster::KIND, &self.cluster.object, false, reason, &message).await;
     }
 
-    /// A different key is never overwritten: after the operator's cluster is lost, it may be the last copy.
-    async fn master_key(&mut self) -> Result<()> {
+    /// A different key is never overwritten or pruned: after the operator's cluster is lost, it may be the last copy.
+    async fn master_key(&mut self, wanted: bool) -> Result<()> {
         let (name, text) = (names::master_key(self.site.name), self.keys.master.to_text());
-        let there = self.member.mirror(kind::SECRET).get(&name).and_then(|secret| secret.entry(MASTER_KEY));
-        if there.is_some_and(|there| there != text) {
+        let there = self.member.mirror(kind::SECRET).get(&name);
+        if there.is_some_and(|there| keys::is_another_key(&there, Some(&self.keys))) {
             let message = format!(
                 "the Secret `{name}` in this cluster has another master key than `{}`; restore the store's own key \
                  there, or delete this copy if it is the wrong one",
@@ -133,7 +131,10 @@ impl Pass<'_> {
             );
             return Err(Error::blocked("MasterKeyMismatch", message));
         }
-        self.apply(self.site.secret(&name, [(MASTER_KEY, text)])).await.map(drop)
+        if wanted {
+            self.apply(self.site.secret(&name, [(MASTER_KEY, text)])).await?;
+        }
+        Ok(())
     }
 
     async fn certificate(&mut self, workload: &str, identity: Identity) -> Result<()> {
