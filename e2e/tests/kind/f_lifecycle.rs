@@ -158,12 +158,22 @@ async fn a_bad_image_stops_at_one_pod_and_is_undone(site: &Site) -> Result<()> {
     site.settled().await
 }
 
+/// A drain is also blocked, with no count of pieces, whenever the control node misses an answer.
+async fn until_blocked_with_pieces(site: &Site, name: &str) -> Result<Value> {
+    eventually(&format!("the drain of {name} is blocked, with pieces left"), async || {
+        let cluster = site.get("StorageCluster", name).await?;
+        let is_blocked = condition(&cluster, "Draining")?["reason"] == "DrainBlocked";
+        ensure!(is_blocked && cluster["status"]["drain"]["piecesLeft"].as_u64() > Some(0), "{cluster}");
+        Ok(cluster)
+    })
+    .await
+}
+
 async fn a_drain_that_would_break_a_policy_waits(site: &Site) -> Result<()> {
     site.edit("StorageCluster", "local", pool(2)).await?;
-    let local = site.until("StorageCluster", "local", "Draining", "DrainBlocked").await?;
+    let local = until_blocked_with_pieces(site, "local").await?;
     println!("    {}", condition(&local, "Draining")?["message"]);
     assert_eq!(local["status"]["drain"]["nodes"], json!(["local-disk-2"]));
-    assert!(local["status"]["drain"]["piecesLeft"].as_u64() > Some(0), "{local}");
     site.until("UploadPolicy", "default", "Ready", "Unsatisfiable").await?;
     assert_eq!(site.pods(Some("storagenode")).await?.len(), 3);
     Ok(())
@@ -174,8 +184,7 @@ async fn a_deleted_cluster_is_drained_first(site: &Site) -> Result<()> {
     site.apply(&cluster("annex", pool(1))).await?;
     site.until("StorageCluster", "local", "Draining", "NothingToDrain").await?;
     site.kubectl("delete storagecluster annex --wait=false").await?;
-    let annex = site.until("StorageCluster", "annex", "Draining", "DrainBlocked").await?;
-    assert!(annex["status"]["drain"]["piecesLeft"].as_u64() > Some(0), "{annex}");
+    until_blocked_with_pieces(site, "annex").await?;
     site.edit("StorageCluster", "local", pool(3)).await?;
     site.kubectl("delete storagecluster annex --ignore-not-found --timeout=7m").await?;
     site.settled().await
