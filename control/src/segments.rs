@@ -63,7 +63,9 @@ fn admit(txn: &mut Txn<'_>, world: &World, segment: Segment) -> Result<StoredSeg
     if segment.pieces.iter().any(|piece| usize::from(piece.row) >= segment.scheme.pieces()) {
         return Err(Kind::Invalid.because("a piece is not one of its code's"));
     }
-    world.policy(segment.policy)?;
+    if !heal::is_acceptable(txn, &segment, world)? {
+        return Err(Kind::Overloaded.because("too many of the upload's nodes left while it ran; send it again"));
+    }
     reindex(txn, world, None, Some(&segment))?;
     Ok(StoredSegment { segment, references: 0, unused_since: 0 })
 }

@@ -1,12 +1,13 @@
 //! A segment's health, and its place in the repair queue.
 
 use strew_model::placement::{Slot, rows_and_sites};
+use strew_model::policy::Grade;
 use strew_wire::control::{Liveness, NodeInfo, Standing};
 use strew_wire::record::{Piece, Segment};
 use strew_wire::{Id, Result};
 
 use crate::catalogue::Txn;
-use crate::tables::{COUNTS, Count, QUEUE, URGENCY};
+use crate::tables::{COUNTS, Count, NODE_PIECES, QUEUE, URGENCY, node_key};
 use crate::world::World;
 
 /// Degraded segments are queued under their margin, up to this.
@@ -79,6 +80,20 @@ pub fn assess(segment: &Segment, world: &World) -> Health {
     let settled = |piece: &&Piece| !piece.lost && world.node(piece.node).is_some_and(NodeInfo::takes_pieces);
     let own = || segment.pieces.iter().filter(|piece| !is_trial(piece, world));
     if own().count() == placed.len() && own().all(|piece| settled(&piece)) { Health::Healthy } else { Health::Untidy }
+}
+
+/// Whether a new segment may still be committed. Nothing drains or repairs it until then, and an upload can be long.
+pub fn is_acceptable(txn: &mut Txn<'_>, segment: &Segment, world: &World) -> Result<bool> {
+    let mut left = Vec::new();
+    for slot in slots(segment, world, |node| node.liveness != Liveness::Dead) {
+        let stays = match world.node(slot.node).map(|node| node.standing) {
+            // One with no pieces may have been reported as drained, and be about to stop.
+            Some(Standing::Draining) => txn.get(NODE_PIECES, &node_key(slot.node))?.is_some(),
+            standing => standing == Some(Standing::Trusted),
+        };
+        left.extend(stays.then_some(slot));
+    }
+    Ok(world.policy(segment.policy)?.grade(segment.scheme, &rows_and_sites(&left)) != Grade::Refused)
 }
 
 /// Moves a segment to its place in the queue, or out of it, and keeps the counts in step.

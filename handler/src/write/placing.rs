@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use strew_model::placement::{Candidate, Slot, narrowed, place, rows_and_sites};
-use strew_model::policy::{Policy, words};
+use strew_model::policy::{Grade, words};
 use strew_model::spec::WhenDegraded;
 use strew_model::topology::SiteIndex;
 use strew_model::write::{Hop, plan_write};
@@ -24,25 +24,6 @@ type Layout = (Stamp, PolicyId, Scheme, Vec<(RowIndex, SiteIndex)>, Vec<bool>);
 
 #[derive(Default)]
 pub struct PlanCache(Mutex<HashMap<Layout, Arc<Hop>>>);
-
-/// How well a set of pieces meets a policy.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Grade {
-    Refused,
-    Degraded,
-    Whole,
-}
-
-pub fn grade(policy: &Policy, scheme: Scheme, placed: &[(RowIndex, SiteIndex)]) -> Grade {
-    let is_enough = || policy.spec.when_degraded == WhenDegraded::Write || scheme.survives(placed, policy.tolerance);
-    if policy.is_met_by(scheme, placed) {
-        Grade::Whole
-    } else if scheme.margin_after(placed, 0) >= Some(1) && is_enough() {
-        Grade::Degraded
-    } else {
-        Grade::Refused
-    }
-}
 
 pub struct Placement {
     pub scheme: Scheme,
@@ -75,7 +56,7 @@ impl Job {
         let nodes: Vec<Candidate<'_>> = nodes.filter_map(|node| node.candidate(topology, piece_len)).collect();
         let attempt = |scheme: Scheme| {
             let slots = place(policy, scheme, &sites, &nodes, &[], &mut fastrand::Rng::new());
-            (grade(policy, scheme, &rows_and_sites(&slots)), scheme, slots)
+            (policy.grade(scheme, &rows_and_sites(&slots)), scheme, slots)
         };
         let (mut grade, mut scheme, mut slots) = attempt(self.scheme);
         let usable = slots.len();

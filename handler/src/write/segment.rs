@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use strew_model::Scheme;
 use strew_model::geometry::{BLOCK_BYTES, BLOCK_PAYLOAD_BYTES, TAG_BYTES};
-use strew_model::policy::Policy;
+use strew_model::policy::{Grade, Policy};
 use strew_wire::bytes_in::{self, ByteStream, BytesIn};
 use strew_wire::handler::{Forward, Purpose, Target};
 use strew_wire::record::{BucketId, PolicyId, Segment};
@@ -17,7 +17,6 @@ use strew_wire::rpc::TRANSFER_IDLE;
 use strew_wire::{Error, Id, Result};
 
 use super::Fanout;
-use super::placing::{Grade, grade};
 use crate::engine::Engine;
 use crate::meter::DEGRADED_WRITES;
 use crate::seal::SegmentKey;
@@ -173,7 +172,7 @@ impl Job {
         let view = self.engine.view();
         let site = |node| view.directory.topology.index(view.roster.nodes.get(&node)?.cluster());
         let placed: Vec<_> = segment.pieces.iter().filter_map(|piece| Some((piece.row, site(piece.node)?))).collect();
-        Written { grade: grade(&self.policy, segment.scheme, &placed), segment, failure }
+        Written { grade: self.policy.grade(segment.scheme, &placed), segment, failure }
     }
 }
 

@@ -3,7 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use crate::placement::{Room, spread_rows};
-use crate::spec::{CodeSpec, Labels, Named, Pieces, Spread, StorageClusterSpec, Tolerance, UploadPolicySpec};
+use crate::spec::{
+    CodeSpec, Labels, Named, Pieces, Spread, StorageClusterSpec, Tolerance, UploadPolicySpec, WhenDegraded,
+};
 use crate::topology::{Routes, SiteIndex, Topology};
 use crate::{Problem, RowIndex, Scheme};
 
@@ -47,6 +49,14 @@ pub struct Policy {
     pub tolerance: Tolerance,
 }
 
+/// How well the pieces of a write meet its policy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Grade {
+    Refused,
+    Degraded,
+    Whole,
+}
+
 impl Policy {
     pub fn resolve(
         policy: &Named<UploadPolicySpec>,
@@ -85,6 +95,17 @@ impl Policy {
         [self.scheme, self.small].contains(&scheme)
             && placed.len() == scheme.pieces()
             && scheme.survives(placed, self.tolerance)
+    }
+
+    pub fn grade(&self, scheme: Scheme, placed: &[(RowIndex, SiteIndex)]) -> Grade {
+        let is_enough = || self.spec.when_degraded == WhenDegraded::Write || scheme.survives(placed, self.tolerance);
+        if self.is_met_by(scheme, placed) {
+            Grade::Whole
+        } else if scheme.margin_after(placed, 0) >= Some(1) && is_enough() {
+            Grade::Degraded
+        } else {
+            Grade::Refused
+        }
     }
 
     pub fn allows(&self, topology: &Topology, site: SiteIndex) -> bool {
