@@ -7,7 +7,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use strew_wire::metrics::{self, IntGauge};
-use strew_wire::{Kind, Result, now_ms};
+use strew_wire::{Kind, Result, now_ms, random_u64};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use crate::Control;
 use crate::catalogue::{Catalogue, Txn};
 use crate::leader::Leader;
-use crate::tables::{DIRECTORY_VERSION, LEASE, Lease, MOVED, STATE, State};
+use crate::tables::{DIRECTORY_VERSION, LEASE, Lease, MOVED, STATE, State, TERMS};
 
 const PULSE_EVERY: Duration = Duration::from_secs(1);
 const LEASE_LASTS: Duration = Duration::from_secs(5);
@@ -88,7 +88,15 @@ impl Candidacy {
             let change = move |txn: &mut Txn<'_>| {
                 txn.update(LEASE, &[], |lease| *lease = Lease { pulse: lease.pulse + 1, released, ..*lease })
             };
-            timeout(2 * LEASE_LASTS, leader.catalogue.write(change))
+            leader.catalogue.write(change)
+        };
+        // A pulse may wait behind a large change for as long as the database still answers reads.
+        let silence = async || {
+            let answers = || timeout(LEASE_LASTS, leader.catalogue.read(|txn| txn.get(LEASE, &[])));
+            sleep(LEASE_LASTS).await;
+            while matches!(answers().await, Ok(Ok(_))) {
+                sleep(LEASE_LASTS).await;
+            }
         };
         let keep_lease = async {
             if !self.control.location.is_shared() {
@@ -96,11 +104,14 @@ impl Candidacy {
             }
             loop {
                 sleep(PULSE_EVERY).await;
-                match pulse(false).await {
-                    Ok(Ok(_)) if leader.unheard_by_handlers_for() < LONELY_FOR => {}
-                    Ok(Ok(_)) => return "no handler reaches this control node".to_owned(),
-                    Ok(Err(error)) => return error.to_string(),
-                    Err(_) => return "the database does not answer".to_owned(),
+                let pulsed = tokio::select! {
+                    pulsed = pulse(false) => pulsed,
+                    () = silence() => return "the database does not answer".to_owned(),
+                };
+                match pulsed {
+                    Ok(_) if leader.unheard_by_handlers_for() < LONELY_FOR => {}
+                    Ok(_) => return "no handler reaches this control node".to_owned(),
+                    Err(error) => return error.to_string(),
                 }
             }
         };
@@ -117,7 +128,7 @@ impl Candidacy {
         if stop.is_cancelled() {
             let _best_effort = timeout(PULSE_EVERY, leader.save_usage()).await;
         }
-        let _lapses_anyway = pulse(true).await;
+        let _lapses_anyway = timeout(2 * LEASE_LASTS, pulse(true)).await;
         if !restart {
             stop.run_until_cancelled(sleep(3 * WATCH_EVERY)).await;
         }
@@ -141,5 +152,8 @@ fn claim(txn: &mut Txn<'_>, expected: Option<Lease>) -> Result<Option<u64>> {
         let version = txn.stamp();
         txn.put(DIRECTORY_VERSION, &[], &version);
     }
+    let state = txn.get(STATE, &[])?.unwrap_or_default();
+    txn.put(TERMS, &state.term.to_be_bytes(), &state.sequence);
+    txn.put(STATE, &[], &State { term: random_u64(), ..state });
     Ok(Some(term))
 }

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use parking_lot::Mutex;
 use strew_wire::control::{HandlerInfo, NodeInfo};
 use strew_wire::handler::{Relay, Relayed};
 use strew_wire::pki::{Identity, Role};
-use strew_wire::rpc::Peer;
+use strew_wire::rpc::{Call, Peer};
 use strew_wire::{Kind, Result};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
@@ -76,6 +77,7 @@ impl Leader {
         leader.publish_roster();
         leader.keep("roster", false, members::tick);
         leader.keep("members", true, members::save);
+        leader.keep("probe", true, members::probe);
         leader.keep("config", false, config::follow);
         leader.keep("gauges", false, status::update_gauges);
         leader.keep("journal", false, journal::ship);
@@ -179,6 +181,18 @@ impl Leader {
         let (_, _, handler) =
             best.ok_or_else(|| Kind::Unreachable.because(format_args!("no handler reaches {cluster}")))?;
         Ok(self.control.peers.get(&handler.address, &Identity::of(Role::Handler, &handler.cluster).dns_name()))
+    }
+
+    /// Gives a handler work that may take long, and stops waiting if it drops out of the roster.
+    pub async fn delegate<C: Call>(&self, handler: &Peer, call: &C) -> Result<C::Reply> {
+        let mut world = self.world.subscribe();
+        let has_gone = |world: &World| world.roster.handlers.iter().all(|it| it.address != handler.address());
+        tokio::select! {
+            reply = handler.call(call) => reply,
+            () = world.wait_for(has_gone).map(drop) => {
+                Err(Kind::Unavailable.because(format_args!("the handler at {} fell silent", handler.address())))
+            }
+        }
     }
 
     /// Calls a storage node through a handler.

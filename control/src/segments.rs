@@ -13,13 +13,18 @@ use crate::catalogue::Txn;
 use crate::heal::{self, MAX_UPLOAD_AGE_MS};
 use crate::leader::Leader;
 use crate::tables::{
-    BUCKET_STORED, CONDEMNED, COUNTS, Count, DOOMED, Doomed, NODE_PIECES, PLACED, SEGMENTS, StoredSegment, node_key,
-    node_piece_key,
+    BUCKET_STORED, CONDEMNED, COUNTS, Count, DOOMED, Doomed, NODE_PIECES, PLACED, SEGMENTS, StoredSegment, URGENCY,
+    node_key, node_piece_key,
 };
 use crate::world::World;
 
 pub fn find(txn: &mut Txn<'_>, id: Id) -> Result<StoredSegment> {
     txn.get(SEGMENTS, &id.0)?.ok_or_else(|| Kind::Conflict.because(format_args!("segment {id} has been deleted")))
+}
+
+/// Readies what a change to each of these segments will read.
+pub fn prefetch(txn: &mut Txn<'_>, ids: &[Id]) -> Result<()> {
+    txn.prefetch(ids.iter().flat_map(|id| [SEGMENTS.key(&id.0), URGENCY.key(&id.0), CONDEMNED.key(&id.0)]))
 }
 
 pub async fn get(leader: Arc<Leader>, GetSegments { ids }: GetSegments) -> Result<Vec<Segment>> {
@@ -35,6 +40,7 @@ pub fn acquire(txn: &mut Txn<'_>, world: &World, extents: &[Extent], mut new: Ve
         return Err(Kind::TooLarge.because(format_args!("an object has at most {MAX_EXTENTS} extents")));
     }
     new.sort_unstable_by_key(|segment| segment.id);
+    prefetch(txn, &extent::segments(extents))?;
     let mut sorted = extents.to_vec();
     sorted.sort_unstable_by_key(|extent| extent.segment);
     for extents in sorted.chunk_by(|a, b| a.segment == b.segment) {
@@ -72,7 +78,9 @@ fn admit(txn: &mut Txn<'_>, world: &World, segment: Segment) -> Result<StoredSeg
 
 /// Gives up a reference to each segment of `extents`. One that is left unused is swept later.
 pub fn release(txn: &mut Txn<'_>, extents: &[Extent]) -> Result<()> {
-    for id in extent::segments(extents) {
+    let ids = extent::segments(extents);
+    prefetch(txn, &ids)?;
+    for id in ids {
         let Some(mut stored) = txn.get(SEGMENTS, &id.0)? else { continue };
         stored.references = stored.references.saturating_sub(1);
         if stored.references == 0 {

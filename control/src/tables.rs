@@ -77,6 +77,8 @@ pub const DIRECTORY_VERSION: Table<Stamp> = Table::new(0x84);
 pub const HOLDERS: Table<Vec<BTreeSet<(NodeId, u64)>>> = Table::new(0x85);
 /// The nodes that have yet to take their share.
 pub const FILLING: Table<BTreeSet<NodeId>> = Table::new(0x86);
+/// By the id of a leader's term that has ended: its last journal entry.
+pub const TERMS: Table<u64> = Table::new(0x87);
 /// By sequence number: journal entries that may not be on the nodes yet.
 pub const OUTBOX: Table<Bytes> = Table::new(0x90);
 /// By node id and piece id: the pieces that are on a node and not lost.
@@ -143,6 +145,8 @@ pub struct State {
     /// The catalogue is being loaded from the journal, and so adds nothing to it.
     pub loading: bool,
     pub checkpoint_ms: u64,
+    /// The random id of the present leader's term.
+    pub term: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

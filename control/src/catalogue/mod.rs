@@ -28,6 +28,10 @@ pub(crate) trait Backend: Send {
     /// A reading transaction sees one moment. A writing one also has the map to itself.
     fn begin(&mut self, write: bool) -> Result<()>;
     fn get(&mut self, key: &[u8]) -> Result<Option<Vec<u8>>>;
+    /// Says that these keys will be asked for in this transaction, to save a distant database's round trips.
+    fn prefetch(&mut self, _keys: &mut dyn Iterator<Item = Vec<u8>>) -> Result<()> {
+        Ok(())
+    }
     /// The first `limit` rows from `from`, up to and not including `to`.
     fn scan(&mut self, from: &[u8], to: &[u8], limit: usize) -> Result<Vec<Row>>;
     fn write(&mut self, changes: &Changes) -> Result<()>;

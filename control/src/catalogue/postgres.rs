@@ -1,5 +1,6 @@
 //! The catalogue in PostgreSQL.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use postgres::config::SslMode;
@@ -21,6 +22,8 @@ const TAKE_TURN: &str = "SELECT pg_advisory_xact_lock(495874696567)";
 
 pub struct Postgres {
     client: Client,
+    /// What this transaction has read.
+    known: HashMap<Vec<u8>, Option<Vec<u8>>>,
     get: Statement,
     scan: Statement,
     upsert: Statement,
@@ -42,7 +45,7 @@ impl Postgres {
         migrate(&mut client)?;
         let mut prepare = |sql: &str| client.prepare(sql).map_err(fault);
         Ok(Self {
-            get: prepare("SELECT value FROM strew_entries WHERE key = $1")?,
+            get: prepare("SELECT key, value FROM strew_entries WHERE key = ANY($1)")?,
             scan: prepare("SELECT key, value FROM strew_entries WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3")?,
             upsert: prepare(
                 "INSERT INTO strew_entries SELECT * FROM unnest($1::bytea[], $2::bytea[])
@@ -50,6 +53,7 @@ impl Postgres {
             )?,
             delete: prepare("DELETE FROM strew_entries WHERE key = ANY($1)")?,
             client,
+            known: HashMap::new(),
         })
     }
 }
@@ -90,19 +94,26 @@ impl Backend for Postgres {
     }
 
     fn get(&mut self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.client
-            .query_opt(&self.get, &[&key])
-            .and_then(|row| row.map(|row| row.try_get(0)).transpose())
-            .map_err(fault)
+        self.prefetch(&mut std::iter::once(key.to_vec()))?;
+        Ok(self.known.get(key).cloned().flatten())
+    }
+
+    fn prefetch(&mut self, keys: &mut dyn Iterator<Item = Vec<u8>>) -> Result<()> {
+        let keys: Vec<Vec<u8>> = keys.filter(|key| !self.known.contains_key(key)).collect();
+        if !keys.is_empty() {
+            let rows = pairs(&self.client.query(&self.get, &[&keys]).map_err(fault)?)?;
+            self.known.extend(keys.into_iter().map(|key| (key, None)));
+            self.known.extend(rows.into_iter().map(|(key, value)| (key, Some(value))));
+        }
+        Ok(())
     }
 
     fn scan(&mut self, from: &[u8], to: &[u8], limit: usize) -> Result<Vec<Row>> {
-        let rows =
-            self.client.query(&self.scan, &[&from, &to, &(limit.min(i32::MAX as usize) as i64)]).map_err(fault)?;
-        rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?))).collect::<Result<_, _>>().map_err(fault)
+        pairs(&self.client.query(&self.scan, &[&from, &to, &(limit.min(i32::MAX as usize) as i64)]).map_err(fault)?)
     }
 
     fn write(&mut self, changes: &Changes) -> Result<()> {
+        self.known = HashMap::new();
         let (keys, values): (Vec<&[u8]>, Vec<&[u8]>) =
             changes.iter().filter_map(|(key, value)| Some((key.as_slice(), value.as_deref()?))).unzip();
         let gone: Vec<&[u8]> =
@@ -117,8 +128,13 @@ impl Backend for Postgres {
     }
 
     fn commit(&mut self) -> Result<()> {
+        self.known = HashMap::new();
         self.client.batch_execute("COMMIT").map_err(fault)
     }
+}
+
+fn pairs(rows: &[postgres::Row]) -> Result<Vec<Row>> {
+    rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?))).collect::<Result<_, _>>().map_err(fault)
 }
 
 fn fault(error: postgres::Error) -> Error {

@@ -109,6 +109,10 @@ impl<'a> Txn<'a> {
         }
     }
 
+    pub fn prefetch(&mut self, keys: impl IntoIterator<Item = Vec<u8>>) -> Result<()> {
+        self.watch(|backend| backend.prefetch(&mut keys.into_iter()))
+    }
+
     pub fn put<V: Serialize>(&mut self, table: Table<V>, key: &[u8], value: &V) {
         self.set_raw(table.key(key), Some(to_record(value)));
     }

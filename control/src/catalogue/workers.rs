@@ -3,6 +3,7 @@
 //! Each group checks that this control node is still in charge, and leaves a journal entry in the outbox.
 
 use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use strew_wire::keys::MasterKey;
@@ -16,6 +17,8 @@ use crate::tables::{DIRECTORY_VERSION, LEASE, OUTBOX, STATE};
 
 const MAX_WRITE_GROUP: usize = 256;
 const MAX_READ_GROUP: usize = 32;
+/// A group that takes this long has held the lease's pulse up, so it gives one itself.
+const LONG_GROUP: Duration = Duration::from_secs(1);
 
 /// Runs in a transaction, and gives back what to do once that has ended, given the journal's sequence number then.
 type Job = Box<dyn FnOnce(Result<&mut Txn<'_>>) -> Finish + Send>;
@@ -158,7 +161,8 @@ struct Writer {
 impl Writer {
     fn commit(&mut self, backend: &mut dyn Backend, jobs: &mut Jobs, finishes: &mut Vec<Finish>) -> Result<u64> {
         backend.begin(true)?;
-        let mut txn = Txn::new(backend);
+        let (mut txn, began) = (Txn::new(backend), Instant::now());
+        txn.prefetch([LEASE.key(&[]), STATE.key(&[]), DIRECTORY_VERSION.key(&[])])?;
         let term = *self.term.lock();
         if term.is_some() && txn.get(LEASE, &[])?.map(|lease| lease.term) != term {
             return Err(Kind::Standby.because("another control node has taken charge"));
@@ -166,6 +170,9 @@ impl Writer {
         let before = txn.get(STATE, &[])?.unwrap_or_default();
         txn.last_stamp = before.last_stamp;
         finishes.extend(jobs.map(|job| job(Ok(&mut txn))));
+        if term.is_some() && began.elapsed() > LONG_GROUP {
+            txn.update(LEASE, &[], |lease| lease.pulse += 1)?;
+        }
 
         let mut state = txn.get(STATE, &[])?.unwrap_or_default();
         state.last_stamp = txn.last_stamp;

@@ -123,7 +123,8 @@ pub(super) async fn prove(
     }
     let audit =
         Audit { segment: segment.id, len: segment.len, columns: segment.scheme.columns() as u16, piece, stripes };
-    leader.handler_for(world, node.cluster(), |cluster| world.allows(policy, cluster))?.call(&audit).await
+    let handler = leader.handler_for(world, node.cluster(), |cluster| world.allows(policy, cluster))?;
+    leader.delegate(&handler, &audit).await
 }
 
 async fn give_trial_piece(leader: &Leader, world: &World, node: &NodeInfo) -> Result<()> {

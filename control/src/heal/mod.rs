@@ -20,7 +20,7 @@ pub use health::{assess, enqueue, is_acceptable};
 pub use inspect::{check, locate, migrate};
 use parking_lot::Mutex;
 pub use repair::arrange;
-use strew_wire::Id;
+use strew_wire::{Id, NodeId};
 pub use sweep::{MAX_UPLOAD_AGE_MS, reconcile};
 use tokio::sync::Notify;
 
@@ -30,6 +30,8 @@ use crate::leader::Leader;
 pub struct Healing {
     /// The segments that a job is working on. Only the leader runs jobs, so this needs no storing.
     leases: Mutex<HashSet<Id>>,
+    /// The nodes whose condition has changed since their segments were last looked at, even if it has changed back.
+    changed: Mutex<HashSet<NodeId>>,
     /// Tells the repair job that something has changed which may let it do more.
     wake: Notify,
     pub repaired: AtomicU64,

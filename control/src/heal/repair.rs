@@ -1,12 +1,14 @@
 //! Works through the queue. For each segment: plans where its rows should be, has handlers make those that are not
 //! there, commits them, and only then lets the old pieces go.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::LazyLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures::{FutureExt, StreamExt, stream};
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use strew_model::Scheme;
 use strew_model::placement::{Candidate, Slot, place, rows_and_sites};
 use strew_model::policy::{Policy, words};
@@ -44,35 +46,40 @@ enum Done {
 pub async fn work_through_queue(leader: &Arc<Leader>) -> Result<Duration> {
     let (healing, began) = (&leader.healing, Instant::now());
     let [succeeded, failed] = ["ok", "failed"].map(|result| REPAIRS.with_label_values(&[result]));
-    let (mut from, mut progressed, mut blocked) = (Vec::new(), false, None);
+    let (mut from, mut ahead, mut running) = (Some(Vec::new()), VecDeque::new(), FuturesUnordered::new());
+    let (mut progressed, mut blocked, mut start_over) = (false, None, false);
     loop {
-        let page = leader.catalogue.read(move |txn| txn.scan(QUEUE, &[], &from, PAGE)).await?;
-        let Some((last, ())) = page.last() else { break };
-        from = after(last);
-        let ids: Vec<Id> = page.iter().filter_map(|(key, ())| Id::from_slice(&key[1..])).collect();
-        let mut results = stream::iter(ids)
-            .map(|id| mend(leader, id).map(move |result| (id, result)))
-            .buffer_unordered(SEGMENTS_AT_ONCE);
-        while let Some((id, result)) = results.next().await {
-            match result {
-                Ok(Done::Nothing) => {}
-                Ok(Done::DrainBlocked(why)) => blocked = Some(why),
-                Ok(Done::Progress) => {
-                    progressed = true;
-                    healing.repaired.fetch_add(1, Relaxed);
-                    succeeded.inc();
-                }
-                Err(error) => {
-                    tracing::warn!(segment = %id, %error, "repair failed");
-                    healing.failed.fetch_add(1, Relaxed);
-                    failed.inc();
-                }
+        if ahead.is_empty()
+            && let Some(start) = from.take()
+        {
+            let page = leader.catalogue.read(move |txn| txn.scan(QUEUE, &[], &start, PAGE)).await?;
+            from = page.last().map(|(last, ())| after(last));
+            ahead.extend(page.iter().filter_map(|(key, ())| Id::from_slice(&key[1..])));
+        }
+        let room = ahead.len().min(SEGMENTS_AT_ONCE - running.len());
+        running.extend(ahead.drain(..room).map(|id| mend(leader, id).map(move |result| (id, result))));
+        let Some((id, result)) = running.next().await else { break };
+        match result {
+            Ok(Done::Nothing) => {}
+            Ok(Done::DrainBlocked(why)) => blocked = Some(why),
+            Ok(Done::Progress) => {
+                progressed = true;
+                healing.repaired.fetch_add(1, Relaxed);
+                succeeded.inc();
+            }
+            Err(error) => {
+                tracing::warn!(segment = %id, %error, "repair failed");
+                healing.failed.fetch_add(1, Relaxed);
+                failed.inc();
             }
         }
         // Something more urgent may now be at the front.
-        if progressed && healing.wake.notified().now_or_never().is_some() {
-            return Ok(Duration::ZERO);
+        if progressed && ahead.is_empty() && healing.wake.notified().now_or_never().is_some() {
+            (from, start_over) = (None, true);
         }
+    }
+    if start_over {
+        return Ok(Duration::ZERO);
     }
     *healing.drain_blocked.lock() = blocked;
     if !progressed {
@@ -178,7 +185,9 @@ pub(super) async fn rebuild(leader: &Leader, mut segment: Segment, moves: &[Slot
             world.allows(policy, cluster)
         })?;
         let mut fresh = Vec::new();
-        for outcome in handler.call(&Rebuild { segment: segment.clone(), targets: targets.clone() }).await? {
+        for outcome in
+            leader.delegate(&handler, &Rebuild { segment: segment.clone(), targets: targets.clone() }).await?
+        {
             match outcome.result {
                 Ok(root) => fresh
                     .extend(targets.iter().find(|target| target.row == outcome.row).map(|target| target.stored(root))),
@@ -232,7 +241,8 @@ pub(super) async fn recode(leader: &Leader, segment: Segment, id: Id, policy: Op
     let cluster = allowed
         .max_by_key(|cluster| merit(cluster))
         .ok_or_else(|| Kind::Overloaded.because("no cluster that the policy selects is up"))?;
-    let recoded = leader.handler_for(&world, cluster, |_| true)?.call(&Recode { id, segment, policy }).await?;
+    let handler = leader.handler_for(&world, cluster, |_| true)?;
+    let recoded = leader.delegate(&handler, &Recode { id, segment, policy }).await?;
     match assess(&recoded, &leader.world()).is_whole() {
         true => Ok(recoded),
         false => Err(Kind::Overloaded.because(format_args!("too few nodes are up to meet policy {}", new.name))),

@@ -43,6 +43,9 @@ pub async fn sweep(leader: &Arc<Leader>) -> Result<Duration> {
     if !leader.catalogue.read(is_due).await? {
         return Ok(pause);
     }
+    // A recovery would undo a delete that is not in the journal, and need its pieces.
+    let committed = leader.catalogue.progress.borrow().committed;
+    leader.await_shipped(committed).await?;
     let mut in_use = leader.members.lock().pins();
     in_use.extend(leader.healing.leases.lock().iter());
     swept.inc_by(leader.change(move |txn, world| sweep_page(txn, world, cutoff, &in_use)).await?);
@@ -51,7 +54,9 @@ pub async fn sweep(leader: &Arc<Leader>) -> Result<Duration> {
 
 fn sweep_page(txn: &mut Txn<'_>, world: &World, cutoff: u64, in_use: &HashSet<Id>) -> Result<u64> {
     let mut dropped = 0;
-    for (key, Doomed { segment: id, mut strays }) in txn.scan(DOOMED, &[], &[], PAGE)? {
+    let page = txn.scan(DOOMED, &[], &[], PAGE)?;
+    segments::prefetch(txn, &page.iter().map(|(_, doomed)| doomed.segment).collect::<Vec<_>>())?;
+    for (key, Doomed { segment: id, mut strays }) in page {
         if leading_u64(&key) >= cutoff {
             break;
         }

@@ -4,14 +4,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use strew_wire::control::{Liveness, NodeInfo, Standing};
+use strew_wire::control::{Liveness, NodeInfo, Roster, Standing};
 use strew_wire::piece::PieceId;
-use strew_wire::{NodeId, Result};
+use strew_wire::{Id, NodeId, Result};
 use tokio::time::timeout;
 
+use super::Healing;
 use super::health::{assess, enqueue};
 use crate::catalogue::Txn;
 use crate::leader::Leader;
+use crate::segments;
 use crate::tables::{
     ASSESSED, COUNTS, Count, DROPS, FILLING, NODE_PIECES, NODES, PLACED, SEGMENTS, after, leading_u64, node_key,
 };
@@ -31,6 +33,13 @@ fn condition(node: Option<&NodeInfo>) -> u8 {
     }
 }
 
+impl Healing {
+    pub fn note_changes(&self, old: &Roster, new: &Roster) {
+        let differs = |node: &&NodeInfo| condition(old.nodes.get(&node.id)) != condition(Some(node));
+        self.changed.lock().extend(new.nodes.values().filter(differs).map(|node| node.id));
+    }
+}
+
 pub async fn reassess_changed_nodes(leader: &Arc<Leader>) -> Result<Duration> {
     let mut changes = leader.world.subscribe();
     let (assessed, holding) = leader.catalogue.read(|txn| Ok((txn.all(ASSESSED)?, txn.all(NODE_PIECES)?))).await?;
@@ -39,8 +48,9 @@ pub async fn reassess_changed_nodes(leader: &Arc<Leader>) -> Result<Duration> {
     let holding: BTreeSet<NodeId> = holding.iter().map(|(key, _)| NodeId(leading_u64(key))).collect();
     let known: BTreeSet<NodeId> = leader.world().roster.nodes.keys().copied().collect();
     for &id in holding.union(&known) {
+        let has_changed = leader.healing.changed.lock().remove(&id);
         let now = condition(leader.world().node(id));
-        if assessed.get(&id) != Some(&now) {
+        if has_changed || assessed.get(&id) != Some(&now) {
             reassess(leader, id, now).await?;
             leader.healing.wake.notify_one();
         }
@@ -59,10 +69,11 @@ async fn reassess(leader: &Leader, node: NodeId, now: u8) -> Result<()> {
         let page = move |txn: &mut Txn<'_>| {
             let world = world.borrow().clone();
             let pieces = txn.scan(PLACED, &node_key(node), &from, PAGE)?;
-            for piece in pieces.iter().filter_map(|(key, ())| PieceId::from_bytes(key)) {
-                let urgency =
-                    txn.get(SEGMENTS, &piece.segment.0)?.and_then(|stored| assess(&stored.segment, &world).urgency());
-                enqueue(txn, piece.segment, urgency)?;
+            let ids: Vec<Id> = pieces.iter().filter_map(|(key, ())| Some(PieceId::from_bytes(key)?.segment)).collect();
+            segments::prefetch(txn, &ids)?;
+            for id in ids {
+                let urgency = txn.get(SEGMENTS, &id.0)?.and_then(|stored| assess(&stored.segment, &world).urgency());
+                enqueue(txn, id, urgency)?;
             }
             // A node that is sound and empty, in a store that is not, has a share to take.
             if now == SOUND

@@ -15,7 +15,9 @@ use crate::leader::Leader;
 use crate::tables::{COUNTS, Count, HOLDERS, STATE, State, after};
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
-const PAGE_ROWS: usize = 1_000;
+/// Rows are read this many at a time, until a page has its bytes. A page is one entry, which must cross any link.
+const STRIDE: usize = 100;
+const PAGE_BYTES: usize = 256 << 10;
 const MAX_SETS: usize = 32;
 /// A journal this small is not worth shortening.
 const SLACK_BYTES: u64 = 128 << 10;
@@ -64,18 +66,31 @@ fn is_at_risk(leader: &Leader) -> bool {
     sets.len() > MAX_SETS || sets.iter().any(is_weak)
 }
 
+/// Journals a page of rows again, and says where the next begins.
+fn repeat_page(txn: &mut Txn<'_>, mut from: Vec<u8>) -> Result<Option<Vec<u8>>> {
+    let mut bytes = 0;
+    loop {
+        let rows = txn.scan_raw(&from, &[0x80], STRIDE)?;
+        let is_last = rows.len() < STRIDE;
+        for (key, value) in rows {
+            (from, bytes) = (after(&key), bytes + key.len() + value.len());
+            txn.repeat((key, value));
+            if bytes >= PAGE_BYTES {
+                return Ok(Some(from));
+            }
+        }
+        if is_last {
+            return Ok(None);
+        }
+    }
+}
+
 async fn checkpoint(leader: &Leader) -> Result<()> {
     leader.journal.recent_sets.lock().clear();
     let before = leader.catalogue.write(|txn| Ok(txn.get(STATE, &[])?.unwrap_or_default())).await?;
     let mut next = Some(Vec::new());
     while let Some(from) = next {
-        let page = move |txn: &mut Txn<'_>| {
-            let rows = txn.scan_raw(&from, &[0x80], PAGE_ROWS)?;
-            let next = rows.last().filter(|_| rows.len() == PAGE_ROWS).map(|(key, _)| after(key));
-            rows.into_iter().for_each(|row| txn.repeat(row));
-            Ok(next)
-        };
-        let (rest, sequence) = leader.catalogue.write_at(page).await?;
+        let (rest, sequence) = leader.catalogue.write_at(move |txn| repeat_page(txn, from)).await?;
         leader.await_shipped(sequence).await?;
         next = rest;
     }

@@ -24,7 +24,7 @@ use tokio::time::Instant;
 
 use crate::catalogue::{Changes, Txn, is_journaled};
 use crate::leader::{Gate, Leader};
-use crate::tables::{FENCE, HOLDERS, OUTBOX, STATE, State, leading_u64};
+use crate::tables::{FENCE, HOLDERS, OUTBOX, STATE, State, TERMS, leading_u64};
 
 /// Clients are refused while this many entries wait to be shipped.
 const MAX_BACKLOG: u64 = 10_000;
@@ -42,7 +42,7 @@ struct Entry {
 
 pub struct Journal {
     epoch: u64,
-    ancestors: Vec<u64>,
+    term: u64,
     pub shipped_at_start: u64,
     /// The floor, and the entry that announced it. Nodes may trim only once that one has been shipped.
     floor: Mutex<(u64, u64)>,
@@ -85,12 +85,21 @@ fn open_entry(master: &MasterKey, entry: &JournalEntry) -> Result<Entry> {
     from_record(&master.open(Domain::Journal, &entry.position.to_bytes(), &entry.sealed)?)
 }
 
-fn sign(master: &MasterKey, position: Position) -> Head {
-    Head { position, signature: master.sign(Domain::JournalHead, &position.to_bytes()) }
+fn sign(master: &MasterKey, position: Position, term: u64) -> Head {
+    let signed = [position.to_bytes().as_slice(), &term.to_be_bytes()].concat();
+    Head { position, term, signature: master.sign(Domain::JournalHead, &signed) }
+}
+
+/// Whether the catalogue has all that there was when a head was signed.
+fn covers(txn: &mut Txn<'_>, Head { position, term, .. }: Head) -> Result<bool> {
+    let state = txn.get(STATE, &[])?.unwrap_or_default();
+    let reached = if term == state.term { Some(state.sequence) } else { txn.get(TERMS, &term.to_be_bytes())? };
+    Ok(state.ancestors.contains(&position.epoch)
+        || (position.epoch == state.epoch && reached >= Some(position.sequence)))
 }
 
 fn is_genuine(master: &MasterKey, head: Head) -> bool {
-    blake3::Hash::from(sign(master, head.position).signature.0) == blake3::Hash::from(head.signature.0)
+    blake3::Hash::from(sign(master, head.position, head.term).signature.0) == blake3::Hash::from(head.signature.0)
 }
 
 impl Journal {
@@ -99,7 +108,7 @@ impl Journal {
         let first_waiting = txn.scan(OUTBOX, &[], &[], 1)?.first().map(|(key, _)| leading_u64(key));
         Ok(Self {
             epoch: state.epoch,
-            ancestors: state.ancestors,
+            term: state.term,
             shipped_at_start: first_waiting.map_or(state.sequence, |first| first - 1),
             floor: Mutex::new((state.floor, state.sequence)),
             sets: Mutex::new(txn.get(HOLDERS, &[])?.unwrap_or_default()),
@@ -135,6 +144,7 @@ impl Leader {
         sign(
             &self.control.master,
             Position { epoch: self.journal.epoch, sequence: self.catalogue.progress.borrow().shipped },
+            self.journal.term,
         )
     }
 
@@ -147,12 +157,8 @@ impl Leader {
     }
 
     /// Fences the catalogue off if a node proves that another has got further. A node cannot forge that proof.
-    pub async fn check_head(&self, head: Head, node: &str) -> Result<()> {
-        let position = head.position;
-        let covers = move |epoch: u64, sequence: u64, ancestors: &[u64]| {
-            (position.epoch == epoch && position.sequence <= sequence) || ancestors.contains(&position.epoch)
-        };
-        if covers(self.journal.epoch, self.catalogue.progress.borrow().committed, &self.journal.ancestors) {
+    pub async fn check_head(&self, head: Head, id: NodeId, node: &str) -> Result<()> {
+        if head.term == self.journal.term || self.catalogue.read(move |txn| covers(txn, head)).await? {
             return Ok(());
         }
         if !is_genuine(&self.control.master, head) {
@@ -161,17 +167,13 @@ impl Leader {
                 Kind::Denied.because(format_args!("{node} holds data of a store with another master key; {cure}"))
             );
         }
-        self.members.lock().note_head(position);
+        self.members.lock().note_head(id, head.position);
         if matches!(*self.gate.borrow(), Gate::Fenced(_)) {
             return Ok(());
         }
         let why = format!("the catalogue is empty or out of date: {node} has seen a later one; run `strew recover`");
-        let fence = move |txn: &mut Txn<'_>| {
-            let state = txn.get(STATE, &[])?.unwrap_or_default();
-            Ok((!covers(state.epoch, state.sequence, &state.ancestors))
-                .then_some(why)
-                .inspect(|why| txn.put(FENCE, &[], why)))
-        };
+        let fence =
+            move |txn: &mut Txn<'_>| Ok((!covers(txn, head)?).then_some(why).inspect(|why| txn.put(FENCE, &[], why)));
         if let Some(why) = self.catalogue.write(fence).await? {
             tracing::error!("{why}");
             self.gate.send_replace(Gate::Fenced(why));

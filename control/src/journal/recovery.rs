@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use strew_wire::control::{Liveness, NodeInfo, Recover, Recovered};
 use strew_wire::node::{Position, ReadJournal};
 use strew_wire::record::Object;
-use strew_wire::{Kind, Result, now_ms};
+use strew_wire::{Kind, NodeId, Result, now_ms};
 use tokio::time::{sleep, sleep_until};
 
 use super::{Entry, open_entry};
@@ -46,8 +46,10 @@ async fn run(leader: &Leader, call: Recover) -> Result<Recovered> {
             return Err(Kind::Overloaded.because("no storage node has reported yet; start them, and try again"));
         }
     }
-    let (entries, nodes_read) = gather(leader).await;
-    let heads = leader.members.lock().heads();
+    let (heads, witnesses) = leader.members.lock().heads();
+    // A catalogue from a backup may have given other nodes entries of its own, under the same numbers.
+    let is_from_backup = heads.contains_key(&leader.journal.epoch);
+    let (entries, nodes_read) = gather(leader, |node| !is_from_backup || witnesses.contains(&node)).await;
     let epoch = choose_epoch(&entries, &heads, &call)?;
     let mut ancestors: BTreeSet<u64> =
         entries.keys().map(|position| position.epoch).chain(heads.keys().copied()).collect();
@@ -81,8 +83,8 @@ async fn run(leader: &Leader, call: Recover) -> Result<Recovered> {
     Ok(report)
 }
 
-/// Every entry that any node can give and that opens, and how many nodes answered.
-async fn gather(leader: &Leader) -> (Entries, usize) {
+/// Every entry that the chosen nodes can give and that opens, and how many of them answered.
+async fn gather(leader: &Leader, chosen: impl Fn(NodeId) -> bool) -> (Entries, usize) {
     let (world, entries) = (leader.world(), Mutex::new(Entries::new()));
     let read_all = async |node: &NodeInfo| {
         let mut after = Position::default();
@@ -106,8 +108,13 @@ async fn gather(leader: &Leader) -> (Entries, usize) {
             after = last;
         }
     };
-    let reads: Vec<_> =
-        world.roster.nodes.values().filter(|node| node.liveness != Liveness::Dead).map(read_all).collect();
+    let reads: Vec<_> = world
+        .roster
+        .nodes
+        .values()
+        .filter(|node| node.liveness != Liveness::Dead && chosen(node.id))
+        .map(read_all)
+        .collect();
     let results: Vec<Result<()>> = stream::iter(reads).buffer_unordered(NODES_AT_ONCE).collect().await;
     results
         .iter()

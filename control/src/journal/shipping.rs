@@ -21,7 +21,8 @@ use crate::world::World;
 const ROUND_BYTES: usize = 4 << 20;
 /// Even where no policy asks for it, there are this many copies if there are the nodes.
 const USUAL_COPIES: usize = 3;
-/// A node that takes this long is replaced. It doubles with each try, in case all are slow.
+/// A node that takes this long, and as long again for each [`ROUND_BYTES`], is replaced. The wait doubles with each
+/// try, in case all are slow.
 const FIRST_PATIENCE: Duration = Duration::from_secs(1);
 const SHUN_FOR: Duration = Duration::from_secs(3);
 
@@ -34,8 +35,13 @@ pub async fn ship(leader: &Arc<Leader>) -> Result<Duration> {
     let epoch = leader.journal.epoch;
     let entries = leader.catalogue.read(move |txn| waiting(txn, epoch, shipped)).await?;
     let last = entries.last().ok_or_else(|| Kind::Internal.because("the outbox has lost an entry"))?.position;
+    let head = sign(&leader.control.master, last, leader.journal.term);
 
-    let (mut acknowledged, mut patience) = (BTreeSet::<NodeId>::new(), FIRST_PATIENCE);
+    let bytes: usize = entries.iter().map(|entry| entry.sealed.len()).sum();
+    let first_patience = FIRST_PATIENCE.mul_f64(1.0 + bytes as f64 / ROUND_BYTES as f64);
+    let (mut acknowledged, mut patience) = (BTreeSet::<NodeId>::new(), first_patience);
+    // Only between rounds, or two nodes that hang could take turns for ever.
+    leader.journal.shunned.lock().retain(|_, since| since.elapsed() < SHUN_FOR);
     let holders = loop {
         let world = leader.world();
         let Some(holders) = holders_now(leader, &world) else {
@@ -43,8 +49,7 @@ pub async fn ship(leader: &Arc<Leader>) -> Result<Duration> {
             continue;
         };
         let append = async |node: &NodeInfo| {
-            let call =
-                AppendJournal { node: node.id, entries: entries.clone(), head: sign(&leader.control.master, last) };
+            let call = AppendJournal { node: node.id, entries: entries.clone(), head };
             let result = timeout(patience, leader.ask_node(&world, node, call)).await;
             (node.id, result.unwrap_or_else(|_| Err(Kind::Unavailable.because(format_args!("{} is slow", node.name)))))
         };
@@ -55,18 +60,27 @@ pub async fn ship(leader: &Arc<Leader>) -> Result<Duration> {
                 Ok(()) => drop(acknowledged.insert(node)),
                 Err(error) => {
                     tracing::warn!(%error, "a node did not take the journal");
-                    leader.journal.shunned.lock().insert(node, Instant::now());
+                    shun(leader, &world, node);
                 }
             }
         }
         if holders.iter().all(|node| acknowledged.contains(&node.id)) {
             break as_set(leader, &holders);
         }
-        patience = (patience * 2).min(16 * FIRST_PATIENCE);
+        patience = (patience * 2).min(16 * first_patience);
     };
     remember(leader, holders).await?;
     leader.catalogue.progress.send_modify(|progress| progress.shipped = last.sequence);
     Ok(Duration::ZERO)
+}
+
+/// After a second failure in one cluster, the fault is more likely on the way there, so all its nodes are left out.
+fn shun(leader: &Leader, world: &World, failed: NodeId) {
+    let mut shunned = leader.journal.shunned.lock();
+    let is_beside = |other: &NodeId| world.site_of(*other) == world.site_of(failed);
+    let whole_cluster = shunned.keys().any(is_beside) && !world.roster.nodes.keys().all(is_beside);
+    let nodes = world.roster.nodes.keys().filter(|&node| *node == failed || (whole_cluster && is_beside(node)));
+    shunned.extend(nodes.map(|&node| (node, Instant::now())));
 }
 
 fn waiting(txn: &mut Txn<'_>, epoch: u64, shipped: u64) -> Result<Vec<JournalEntry>> {
@@ -122,7 +136,6 @@ pub(super) fn is_possible(world: &World) -> bool {
 /// The nodes for the next entries. Those that have just failed are left out, if the store can do without them.
 fn holders_now<'a>(leader: &Leader, world: &'a World) -> Option<Vec<&'a NodeInfo>> {
     let mut shunned = leader.journal.shunned.lock();
-    shunned.retain(|_, since| since.elapsed() < SHUN_FOR);
     let chosen = choose(leader, world, |node| !shunned.contains_key(&node));
     let directory = &world.directory;
     let strict = || {

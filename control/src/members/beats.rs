@@ -26,7 +26,7 @@ pub async fn node_beat(leader: Arc<Leader>, caller: Identity, beat: NodeBeat) ->
     check(&caller, &beat)?;
     // This comes before the node counts as heard, or the gate could open on a catalogue that it would expose.
     if let Some(head) = beat.head {
-        leader.check_head(head, &beat.name).await?;
+        leader.check_head(head, beat.id, &beat.name).await?;
     }
     let is_new = !leader.members.lock().nodes.contains_key(&beat.id);
     let mut terms = (Labels::new(), caller.role != Role::SelfHosted);
@@ -125,7 +125,8 @@ fn register(leader: &Leader, caller: &Identity, beat: &NodeBeat, (labels, vetted
         || node.last_seen.elapsed() > 2 * LONG_POLL;
     (record.address, record.host, record.zone) = (beat.address.clone(), beat.host.clone(), beat.zone.clone());
     (record.version, record.sections, record.capacity) = (beat.version.clone(), beat.sections, beat.capacity);
-    (record.items_id, record.dead, record.gone) = (beat.items_id, false, false);
+    (record.items_id, record.gone) = (beat.items_id, false);
+    record.dead &= node.unserving_since.is_some();
     record.tally.moved_bytes = record.tally.moved_bytes.saturating_add(beat.moved);
     (node.used, node.free, node.load) = (beat.used, beat.free.min(beat.capacity), beat.load);
     (node.last_seen, node.heard, node.leaving) = (Instant::now(), true, beat.leaving);

@@ -2,6 +2,7 @@
 
 mod beats;
 mod hosted;
+mod probe;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
@@ -9,6 +10,8 @@ use std::time::Duration;
 
 pub use beats::{handler_beat, nearest, node_beat};
 pub use hosted::{invite, join, renew};
+pub use probe::probe;
+use strew_model::policy::declared_nodes;
 use strew_wire::control::{DeclareLost, HandlerInfo, Liveness, NodeInfo, Roster, Standing};
 use strew_wire::node::Position;
 use strew_wire::pki::Role;
@@ -25,6 +28,10 @@ const TICK: Duration = Duration::from_millis(250);
 const OWN_PAUSE: Duration = Duration::from_secs(2);
 /// How long a new leader waits, after the first node, for those that it knows of.
 const ROLL_CALL: Duration = Duration::from_millis(1500);
+/// How long it waits while only its own cluster reports, whose disks may have been restored with the catalogue.
+const ALONE: Duration = Duration::from_secs(15);
+/// The same for an empty catalogue: the other clusters may have yet to learn where the control node now is.
+const ALONE_AND_EMPTY: Duration = Duration::from_secs(120);
 /// Nodes that fall silent in a crowd get this many times as long before they count as dead.
 const CROWD_PATIENCE: u32 = 6;
 
@@ -37,6 +44,8 @@ pub struct Members {
     hosted_count: Option<usize>,
     /// For each epoch that this catalogue does not cover, the furthest that a node has proved.
     heads: BTreeMap<u64, u64>,
+    /// The nodes that have shown such proof.
+    witnesses: BTreeSet<NodeId>,
     /// How many nodes are being given extra time.
     pub crowd: usize,
 }
@@ -49,6 +58,9 @@ pub struct Member {
     /// It has reported to this leader.
     pub heard: bool,
     leaving: bool,
+    /// It reports, and yet has not answered through a handler since then.
+    unserving_since: Option<Instant>,
+    failed_probes: u32,
     used: u64,
     free: u64,
     load: u32,
@@ -63,7 +75,23 @@ struct SeenHandler {
 
 impl Member {
     fn new(record: NodeRecord, saved: Option<NodeRecord>) -> Self {
-        Self { record, saved, last_seen: Instant::now(), heard: false, leaving: false, used: 0, free: 0, load: 0 }
+        Self {
+            record,
+            saved,
+            last_seen: Instant::now(),
+            heard: false,
+            leaving: false,
+            unserving_since: None,
+            failed_probes: 0,
+            used: 0,
+            free: 0,
+            load: 0,
+        }
+    }
+
+    /// When it was last known to be of use.
+    fn last_good(&self) -> Instant {
+        self.unserving_since.map_or(self.last_seen, |since| since.min(self.last_seen))
     }
 
     fn standing(&mut self, world: &World) -> Standing {
@@ -109,17 +137,19 @@ impl Members {
             first_node: None,
             hosted_count: None,
             heads: BTreeMap::new(),
+            witnesses: BTreeSet::new(),
             crowd: 0,
         })
     }
 
-    pub fn note_head(&mut self, position: Position) {
+    pub fn note_head(&mut self, node: NodeId, position: Position) {
+        self.witnesses.insert(node);
         let furthest = self.heads.entry(position.epoch).or_default();
         *furthest = position.sequence.max(*furthest);
     }
 
-    pub fn heads(&self) -> BTreeMap<u64, u64> {
-        self.heads.clone()
+    pub fn heads(&self) -> (BTreeMap<u64, u64>, BTreeSet<NodeId>) {
+        (self.heads.clone(), self.witnesses.clone())
     }
 
     pub fn pins(&self) -> HashSet<Id> {
@@ -152,15 +182,14 @@ impl Members {
 
         let present = self.nodes.values().filter(|node| !node.record.gone);
         let silent: Vec<Instant> =
-            present.clone().map(|node| node.last_seen).filter(|&seen| now - seen >= suspect_after / 2).collect();
+            present.clone().map(Member::last_good).filter(|&seen| now - seen >= suspect_after / 2).collect();
         let crowd_size = (present.count() * 3).div_ceil(10).max(3);
         let topology = &world.directory.topology;
         self.crowd = 0;
         for (&id, node) in &mut self.nodes {
-            let silence = now - node.last_seen;
+            let (last_good, silence) = (node.last_good(), now - node.last_good());
             if silence >= dead_after && !node.record.dead {
-                let together =
-                    silent.iter().filter(|&&other| other.max(node.last_seen) - other.min(node.last_seen) < dead_after);
+                let together = silent.iter().filter(|&&other| other.max(last_good) - other.min(last_good) < dead_after);
                 node.record.dead = together.count() < crowd_size || silence >= dead_after * CROWD_PATIENCE;
                 self.crowd += usize::from(!node.record.dead);
             }
@@ -195,14 +224,23 @@ impl Members {
     }
 
     /// Whether enough have reported for a stale catalogue to have been exposed, and for the roster to be of use.
-    fn roll_call_is_over(&self, world: &World) -> bool {
+    fn roll_call_is_over(&self, world: &World, own_cluster: &str) -> bool {
         let expected =
             || self.nodes.values().filter(|node| node.saved.as_ref().is_some_and(|saved| !saved.dead && !saved.gone));
         let topology = &world.directory.topology;
         let all_here = expected().next().is_some()
             && expected().all(|node| node.heard)
             && (0..topology.sites.len()).all(|site| world.roster.site_is_up(topology, site));
-        self.first_node.is_some_and(|first| all_here || first.elapsed() >= ROLL_CALL)
+        let is_far = |node: &Member| node.record.identity.cluster != own_cluster;
+        let declares_far = topology.sites.is_empty()
+            || declared_nodes(&world.applied.manifests.clusters).iter().any(|node| node.cluster != own_cluster);
+        let patience = match expected().next() {
+            _ if self.nodes.values().any(|node| node.heard && is_far(node)) => ROLL_CALL,
+            None if declares_far => ALONE_AND_EMPTY,
+            Some(_) if expected().any(is_far) => ALONE,
+            _ => ROLL_CALL,
+        };
+        self.first_node.is_some_and(|first| all_here || first.elapsed() >= patience)
     }
 }
 
@@ -210,6 +248,9 @@ impl Leader {
     pub fn publish_roster(&self) {
         let mut members = self.members.lock();
         let roster = Arc::new(members.roster(&self.world(), self.dead_after()));
+        if self.is_open() {
+            self.healing.note_changes(&self.world().roster, &roster);
+        }
         let condition = |node: &NodeInfo| (node.id, node.liveness, node.standing);
         let changed = !roster.nodes.values().map(condition).eq(self.world().roster.nodes.values().map(condition));
         // Those who watch the world are woken only by what they must act on.
@@ -218,7 +259,7 @@ impl Leader {
             world.roster = roster;
             changed
         });
-        if members.roll_call_is_over(&self.world()) {
+        if !self.is_open() && members.roll_call_is_over(&self.world(), &self.control.cluster) {
             self.gate.send_if_modified(|gate| {
                 *gate == Gate::Listening && std::mem::replace(gate, Gate::Open) == Gate::Listening
             });

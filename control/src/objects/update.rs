@@ -150,7 +150,7 @@ async fn compact_one(leader: &Leader, name: Name) -> Result<()> {
         .ok_or_else(|| Kind::Overloaded.because("no cluster that the policy selects is up"))?;
     let _lease = leader.healing.lease(id);
     let merge = Merge { id, extents: run.clone(), policy, bucket: bucket.id };
-    let merged = leader.handler_for(&world, &handler.cluster, |_| true)?.call(&merge).await?;
+    let merged = leader.delegate(&leader.handler_for(&world, &handler.cluster, |_| true)?, &merge).await?;
     let swap = move |txn: &mut Txn<'_>, world: &World| {
         let bucket = buckets::find(txn, &name.bucket)?;
         let Some(mut object) = versions::current(txn, &bucket, &name.key)? else { return Ok(()) };

@@ -41,8 +41,9 @@ impl Sources {
             let routes = if cut_off { any.get_or_insert_with(|| topology.routes(allowed)) } else { &working };
             let (Some(cost), Some(path)) = (routes.cost(here, site), routes.path(here, site)) else { continue };
             let penalty = match node.liveness {
-                _ if piece.lost => 4,
-                Liveness::Dead => 3,
+                Liveness::Dead => u8::MAX / 2,
+                // Some of those may be whole after all, so each attempt tries them in another order.
+                _ if piece.lost => fastrand::u8(16..64),
                 Liveness::Suspect => 2,
                 _ if cut_off => 2,
                 _ => u8::from(

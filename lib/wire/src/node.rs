@@ -46,6 +46,8 @@ impl Position {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Head {
     pub position: Position,
+    /// The random id of the leader's term. A catalogue from a backup may reach the same position, but not in it.
+    pub term: u64,
     pub signature: Hash,
 }
 
@@ -87,8 +89,8 @@ pub struct FoundPieces {
 calls! {
     PutPiece => (), "piece.put", repeatable, 20;
     GetPiece => Bytes, "piece.get", repeatable, 20;
-    AppendJournal => (), "journal.append", repeatable, 10;
-    ReadJournal => Vec<JournalEntry>, "journal.read", repeatable, 30;
+    AppendJournal => (), "journal.append", repeatable, 400;
+    ReadJournal => Vec<JournalEntry>, "journal.read", repeatable, 120;
     FindPieces => FoundPieces, "piece.find", repeatable, 5;
 }
 

@@ -62,7 +62,13 @@ pub fn listen(address: SocketAddr) -> Result<TcpListener> {
 /// Sends small writes at once, and gives up on a peer that has vanished.
 pub(crate) fn tune(stream: &TcpStream) -> std::io::Result<()> {
     #[cfg(target_os = "linux")]
-    rustix::net::sockopt::set_tcp_user_timeout(stream, STALL_TIMEOUT.as_millis() as u32)?;
+    {
+        use rustix::net::sockopt;
+        sockopt::set_tcp_user_timeout(stream, STALL_TIMEOUT.as_millis() as u32)?;
+        sockopt::set_tcp_keepidle(stream, STALL_TIMEOUT / 4)?;
+        sockopt::set_tcp_keepintvl(stream, STALL_TIMEOUT / 4)?;
+        sockopt::set_socket_keepalive(stream, true)?;
+    }
     stream.set_nodelay(true)
 }
 
