@@ -29,6 +29,7 @@ const ID_PREFIX: &str = "strew-node-1:";
 const MAX_ITEM_BYTES: usize = INLINE_BYTES;
 /// How much is written or read at a time.
 const CHUNK_BYTES: usize = 256 << 10;
+const MAX_HEADROOM_BYTES: u64 = 128 << 20;
 const JOURNAL_PAGE_BYTES: usize = 4 << 20;
 
 pub struct Disk {
@@ -107,9 +108,18 @@ impl Disk {
     }
 
     pub fn free(&self) -> u64 {
-        let on_device =
-            rustix::fs::statvfs(&self.folder).map_or(0, |device| device.f_bavail.saturating_mul(device.f_frsize));
-        self.capacity.saturating_sub(self.used()).min(on_device)
+        self.capacity.saturating_sub(self.used()).min(self.free_on_device())
+    }
+
+    /// Pieces leave some of the device unused, because it takes room to record a delete.
+    fn free_on_device(&self) -> u64 {
+        let Ok(device) = rustix::fs::statvfs(&self.folder) else { return 0 };
+        let headroom = (device.f_blocks.saturating_mul(device.f_frsize) / 8).min(MAX_HEADROOM_BYTES);
+        device.f_bavail.saturating_mul(device.f_frsize).saturating_sub(headroom)
+    }
+
+    fn check_room(&self, bytes: usize) -> Result<()> {
+        if self.free_on_device() >= bytes as u64 { Ok(()) } else { Err(Kind::Full.because("the node's disk is full")) }
     }
 
     /// Stores a piece durably, and says how long it was. A piece that is not whole is refused.
@@ -135,6 +145,7 @@ impl Disk {
         let len = reserved.1;
         check_footer(&tail, len).map_err(|error| Kind::IncompleteBody.because(error))?;
         if len <= MAX_ITEM_BYTES as u64 && piece.section == 0 {
+            self.check_room(buffered)?;
             let value = if chunks.len() == 1 { chunks.remove(0) } else { chunks.concat().into() };
             self.items.write(vec![Change::Put(key(Space::Piece, &piece.to_bytes()), value)]).await?;
             return Ok(len);
@@ -150,6 +161,7 @@ impl Disk {
     }
 
     fn append(&self, incoming: Option<Incoming>, piece: PieceId, chunks: &[Bytes]) -> Result<Incoming> {
+        self.check_room(chunks.iter().map(Bytes::len).sum())?;
         let mut incoming = incoming.map_or_else(|| self.files.create(piece), Ok)?;
         incoming.append(chunks)?;
         Ok(incoming)

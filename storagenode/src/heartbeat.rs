@@ -19,6 +19,8 @@ use crate::disk::Disk;
 const BEAT_EVERY: Duration = Duration::from_secs(1);
 /// The pause while not yet accepted.
 const HURRY: Duration = Duration::from_millis(200);
+/// Chores that take this long mean a disk that hangs. The node then falls silent, so that its pieces are rebuilt.
+const HUNG_AFTER: Duration = Duration::from_secs(120);
 /// An inventory is followed by a rest this many times as long, so a large disk costs the catalogue no more.
 const INVENTORY_REST: u32 = 10;
 
@@ -88,10 +90,14 @@ impl Chores {
 
 pub async fn run(node: Arc<Node>, name: String, control: ControlClient, stop: CancellationToken) {
     let (mut idle, mut busy) = (Some(Chores::new()), None::<JoinHandle<Chores>>);
-    let mut failing = false;
+    let (mut failing, mut busy_since) = (false, Instant::now());
     while !stop.is_cancelled() {
         if let Some(finished) = busy.take_if(|chores| chores.is_finished()) {
             idle = Some(finished.await.unwrap_or_else(|_| Chores::new()));
+        }
+        if let Some(hung) = busy.take_if(|_| busy_since.elapsed() > HUNG_AFTER) {
+            tracing::error!("the disk hangs; reporting nothing until it answers");
+            idle = stop.run_until_cancelled(hung).await.map(|chores| chores.unwrap_or_else(|_| Chores::new()));
         }
         if let Err(error) = reopen_if_wiped(&node).await {
             tracing::error!(%error, "cannot open the data folder");
@@ -113,6 +119,7 @@ pub async fn run(node: Arc<Node>, name: String, control: ControlClient, stop: Ca
                     if let Some(mut chores) = idle.take() {
                         (chores.dropped, chores.inventory) = (Vec::new(), None);
                         let node = node.clone();
+                        busy_since = Instant::now();
                         busy = Some(tokio::spawn(async move {
                             if let Err(error) = chores.carry_out(&node, &disk, orders).await {
                                 tracing::warn!(%error, "cannot carry out the control node's orders");

@@ -144,12 +144,16 @@ impl Shared {
         if format > FORMAT {
             return Err(Kind::Invalid.because(format_args!("{} was written by a later Strew", path.display())));
         }
-        let set_up = format!(
-            "PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
-             CREATE TABLE IF NOT EXISTS items (key BLOB PRIMARY KEY, value BLOB NOT NULL);
-             PRAGMA user_version = {FORMAT};"
-        );
-        writer.execute_batch(&set_up).map_err(fault)?;
+        writer.execute_batch("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON").map_err(fault)?;
+        // Nothing is written to a store that exists, so that it opens on a full disk.
+        if format == 0 {
+            let set_up = format!(
+                "PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = WAL;
+                 CREATE TABLE IF NOT EXISTS items (key BLOB PRIMARY KEY, value BLOB NOT NULL);
+                 PRAGMA user_version = {FORMAT};"
+            );
+            writer.execute_batch(&set_up).map_err(fault)?;
+        }
         let id_key = key(Space::Meta, b"items");
         writer
             .execute("INSERT OR IGNORE INTO items VALUES (?1, ?2)", params![id_key, random_u64().to_be_bytes()])
