@@ -367,3 +367,15 @@ async fn a_share_opens_one_thing_until_it_expires_or_is_revoked() {
     assert!(fails(holder(&["get", &brief, "-"])).contains("expired"));
     assert!(fails(holder(&["get", &tree[..tree.len() - 9], "-"])).contains("cut short"));
 }
+
+#[tokio::test]
+async fn an_update_that_remembers_a_deleted_plain_object_makes_an_encrypted_one() {
+    let store = Store::start(&topology(&[("paris", 1)], "{}")).await;
+    let client = store.client("paris").with_identity(Some(Identity::generate_classic()));
+    put(&store.client("paris"), "log", b"public").await;
+    client.append(&name("log"), Source::bytes(" too"), UpdateOptions::default()).await.unwrap();
+    client.delete(&name("log"), None).await.unwrap();
+    client.append(&name("log"), Source::bytes("secret"), UpdateOptions::default()).await.unwrap();
+    assert!(client.stat(&name("log"), None, false).await.unwrap().object.content.envelope.is_some());
+    assert_reads(&client, "log", b"secret").await;
+}

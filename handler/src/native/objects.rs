@@ -30,8 +30,13 @@ pub(super) async fn write(mut request: Request) -> Result<Updated> {
     let bucket = request.authorize(Right::Write, &name.bucket).await?;
     check_key(&name.key)?;
     let staged = request.engine.store(&bucket, checked(request.body.into_stream()), size_hint).await?;
-    let condition = Condition { if_stamp: builds_on.filter(|_| exactly), ..Condition::default() };
-    request.engine.update(name, offset, staged, layer, condition).await
+    // The bytes are encrypted, or not, to suit the object that the client knows, so they cannot start another.
+    let if_match = builds_on.map(|_| "*".to_owned());
+    let condition = Condition { if_stamp: builds_on.filter(|_| exactly), if_match, ..Condition::default() };
+    request.engine.update(name, offset, staged, layer, condition).await.map_err(|error| match error.kind {
+        Kind::NoSuchKey => Kind::Conflict.because("the object has been deleted since it was read"),
+        _ => error,
+    })
 }
 
 pub(super) async fn recopy(mut request: Request) -> Result<Stamp> {

@@ -1,8 +1,8 @@
 //! Appends and offset writes, which send only the new bytes.
 //!
 //! An update names the version that it builds on. If others have updated the object since, the store lays it over
-//! their work, so all land, in one order. Only if the object has been replaced, and so has another key, must the bytes
-//! be encrypted and sent again.
+//! their work, so all land, in one order. Only if the object has been deleted, or replaced and so has another key, must
+//! the bytes be encrypted and sent again.
 
 use std::sync::Arc;
 
