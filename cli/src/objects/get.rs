@@ -104,10 +104,10 @@ async fn save_all(
     let fetch = async |path: &str, size: u64| -> Result<Option<Fetched>> {
         // S3 clients mark a folder with an empty object.
         if (path.is_empty() || path.ends_with('/')) && size == 0 {
-            let marked = if path.is_empty() { folder.to_owned() } else { within(folder, &path[..path.len() - 1])? };
+            let marked = if path.is_empty() { folder.to_owned() } else { confined(folder, &path[..path.len() - 1])? };
             return Ok(std::fs::create_dir_all(marked).map(|()| None)?);
         }
-        let (file, download) = (within(folder, path)?, open(path).await?);
+        let (file, download) = (confined(folder, path)?, open(path).await?);
         std::fs::create_dir_all(file.parent().unwrap_or(folder))?;
         Ok(Some(Fetched { size: save(download, &file, &bar).await?, file }))
     };
@@ -140,6 +140,16 @@ fn within(folder: &Path, key: &str) -> Result<PathBuf> {
         "the key {key:?} cannot be a file's name; fetch it by itself, and name the file"
     );
     Ok(folder.join(key))
+}
+
+/// The file for a key that the user did not choose. A link on its way could lead anywhere, so none is followed.
+fn confined(folder: &Path, key: &str) -> Result<PathBuf> {
+    let file = within(folder, key)?;
+    for step in file.ancestors().take(key.split('/').count()) {
+        let is_ordinary = step.symlink_metadata().ok().is_none_or(|found| found.is_file() || found.is_dir());
+        ensure!(is_ordinary, "{} is a link or a special file, which -r does not write through", step.display());
+    }
+    Ok(file)
 }
 
 async fn save(download: Download, file: &Path, bar: &ProgressBar) -> Result<u64> {

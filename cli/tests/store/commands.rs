@@ -188,3 +188,19 @@ async fn a_key_has_only_its_rights_until_it_is_revoked() {
         .await;
     }
 }
+
+#[tokio::test]
+async fn get_writes_only_where_it_was_told_to() {
+    let store = Store::start(&topology(&[("paris", 1)], "{}")).await;
+    let (here, refused) = (store.scratch.path(), |args: &[&str]| fails(store.cli(args).output().unwrap()));
+    let text = |path: &str| std::fs::read_to_string(here.join(path)).unwrap();
+    for key in ["dir/kept", "dir/up/kept", "dir/fine"] {
+        put(&store.client("paris"), key, b"new").await;
+    }
+    std::fs::write(here.join("kept"), "old").unwrap();
+    std::fs::create_dir(here.join("out")).unwrap();
+    std::os::unix::fs::symlink("../kept", here.join("out/kept")).unwrap();
+    std::os::unix::fs::symlink("..", here.join("out/up")).unwrap();
+    assert!(refused(&["get", "-r", "test/dir", "out"]).contains("2 failed"));
+    assert_eq!([text("kept"), text("out/fine")], ["old", "new"]);
+}
