@@ -62,6 +62,7 @@ pub async fn run(args: Args, connection: &Connection, format: Format) -> Result<
 }
 
 async fn fetch(args: Args, connection: &Connection, format: Format) -> Result<()> {
+    let is_named_by_token = args.from.is_bare_token();
     let (client, from) = args.from.open(connection, true).await?;
     if args.recursive {
         let (bucket, prefix) = (&from.0.bucket, from.folder());
@@ -74,16 +75,19 @@ async fn fetch(args: Args, connection: &Connection, format: Format) -> Result<()
     }
     let (name, mut options) = (from.object()?, GetOptions::default());
     (options.range, options.version) = (args.range.unwrap_or_default(), args.version_id);
-    save_one(client.get(name, options).await?, &name.key, args.file, format).await
-}
-
-async fn save_one(download: Download, key: &str, mut file: PathBuf, format: Format) -> Result<()> {
+    let download = client.get(name, options).await?;
     let bar = progress(Some(download.range.end - download.range.start));
+    let mut file = args.file;
     if file == Path::new("-") {
         return copy(download, tokio::io::stdout(), &bar).await.map(drop);
     }
     if file.is_dir() {
-        file = within(&file, key.rsplit('/').next().unwrap_or(key))?;
+        file = within(&file, name.key.rsplit('/').next().unwrap_or_default())?;
+        ensure!(
+            !is_named_by_token || file.symlink_metadata().is_err(),
+            "the token's object would replace {}; name the file to write",
+            file.display()
+        );
     }
     let size = save(download, &file, &bar).await?;
     bar.finish_and_clear();

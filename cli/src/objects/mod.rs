@@ -64,6 +64,12 @@ impl FromStr for Place {
 }
 
 impl Place {
+    /// Whether it is a token with no path after it, which does not show the name of what it reads.
+    pub fn is_bare_token(&self) -> bool {
+        let Self(Address(name)) = self;
+        Token::starts(&name.bucket) && name.key.is_empty()
+    }
+
     /// A client that can read it, and its address. `data` says that bytes will be read.
     pub async fn open(self, connection: &Connection, data: bool) -> Result<(Client, Address)> {
         let Self(Address(name)) = self;

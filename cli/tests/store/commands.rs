@@ -203,4 +203,8 @@ async fn get_writes_only_where_it_was_told_to() {
     std::os::unix::fs::symlink("..", here.join("out/up")).unwrap();
     assert!(refused(&["get", "-r", "test/dir", "out"]).contains("2 failed"));
     assert_eq!([text("kept"), text("out/fine")], ["old", "new"]);
+
+    let token = store.run(&["share", "test/dir/kept"]).trim().to_owned();
+    assert!(refused(&["get", &token]).contains("name the file"));
+    assert_eq!(text("kept"), "old");
 }
