@@ -17,6 +17,9 @@ use super::{AT_ONCE, Place};
 use crate::connect::Connection;
 use crate::output::{Format, printable, progress, size};
 
+/// These are written as a stream, even if a file lies behind them, and get no report after the bytes.
+const STANDARD_OUTPUT: [&str; 4] = ["-", "/dev/stdout", "/dev/fd/1", "/proc/self/fd/1"];
+
 #[derive(clap::Args)]
 pub struct Args {
     /// An object, a path under a root key, or a share token.
@@ -78,7 +81,7 @@ async fn fetch(args: Args, connection: &Connection, format: Format) -> Result<()
     let download = client.get(name, options).await?;
     let bar = progress(Some(download.range.end - download.range.start));
     let mut file = args.file;
-    if file == Path::new("-") {
+    if STANDARD_OUTPUT.iter().any(|&it| file == Path::new(it)) {
         return copy(download, tokio::io::stdout(), &bar).await.map(drop);
     }
     if file.is_dir() {

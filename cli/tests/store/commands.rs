@@ -207,4 +207,9 @@ async fn get_writes_only_where_it_was_told_to() {
     let token = store.run(&["share", "test/dir/kept"]).trim().to_owned();
     assert!(refused(&["get", &token]).contains("name the file"));
     assert_eq!(text("kept"), "old");
+
+    assert_eq!(store.run(&["get", "test/dir/fine", "/dev/stdout"]), "new");
+    let appending = std::fs::File::options().append(true).open(here.join("kept")).unwrap();
+    succeeds(store.cli(&["get", "test/dir/fine", "/dev/stdout"]).stdout(appending).output().unwrap());
+    assert_eq!(text("kept"), "oldnew");
 }
