@@ -1,5 +1,6 @@
 //! `strew get`. A file appears under its name only once all of it has arrived and been checked.
 
+use std::fs::Permissions;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Component, Path, PathBuf};
 
@@ -76,13 +77,17 @@ async fn fetch(args: Args, connection: &Connection, format: Format) -> Result<()
         };
         return save_all(keys, open, &args.file, format).await;
     }
-    let (name, mut options) = (from.object()?, GetOptions::default());
+    let (name, mut options) = (&from.0, GetOptions::default());
+    ensure!(!name.key.is_empty(), "{} is not one object; add a key after a slash, or pass -r", name.bucket);
     (options.range, options.version) = (args.range.unwrap_or_default(), args.version_id);
     let download = client.get(name, options).await?;
     let bar = progress(Some(download.range.end - download.range.start));
     let mut file = args.file;
     if STANDARD_OUTPUT.iter().any(|&it| file == Path::new(it)) {
         return copy(download, tokio::io::stdout(), &bar).await.map(drop);
+    }
+    if file.as_os_str().as_encoded_bytes().ends_with(b"/") {
+        std::fs::create_dir_all(&file).with_context(|| format!("cannot make {}", file.display()))?;
     }
     if file.is_dir() {
         file = within(&file, name.key.rsplit('/').next().unwrap_or_default())?;
@@ -167,12 +172,16 @@ async fn save(download: Download, file: &Path, bar: &ProgressBar) -> Result<u64>
             .await;
     }
     let folder = file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let permissions = old.map_or(std::fs::Permissions::from_mode(0o666), |old| old.permissions());
+    let kept = old.map(|old| Permissions::from_mode(old.permissions().mode() & 0o777));
     let staged = tempfile::Builder::new()
         .prefix(".strew-")
-        .permissions(permissions)
+        .permissions(kept.clone().unwrap_or(Permissions::from_mode(0o666)))
         .tempfile_in(folder)
         .with_context(unwritable)?;
+    if let Some(kept) = kept {
+        // The umask has narrowed them.
+        let _not_every_file_system_has_modes = staged.as_file().set_permissions(kept);
+    }
     let len = copy(download, tokio::fs::File::from_std(staged.as_file().try_clone()?), bar).await?;
     staged.persist(&file).with_context(unwritable)?;
     Ok(len)

@@ -1,6 +1,7 @@
 //! The command line, as a user drives it.
 
 use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
 use std::process::Stdio;
 
 use crate::harness::*;
@@ -212,4 +213,11 @@ async fn get_writes_only_where_it_was_told_to() {
     let appending = std::fs::File::options().append(true).open(here.join("kept")).unwrap();
     succeeds(store.cli(&["get", "test/dir/fine", "/dev/stdout"]).stdout(appending).output().unwrap());
     assert_eq!(text("kept"), "oldnew");
+
+    store.run(&["get", "test/dir/fine", "made/"]);
+    assert_eq!(text("made/fine"), "new");
+    std::fs::set_permissions(here.join("kept"), std::fs::Permissions::from_mode(0o666)).unwrap();
+    store.run(&["get", "test/dir/fine", "kept"]);
+    assert_eq!(std::fs::metadata(here.join("kept")).unwrap().permissions().mode() & 0o777, 0o666);
+    assert!(refused(&["get", "test"]).contains("pass -r"));
 }
