@@ -34,7 +34,7 @@ fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("strew: {}", output::printable_lines(&format!("{error:#}")));
+            output::warn(&format!("{error:#}"));
             ExitCode::FAILURE
         }
     }

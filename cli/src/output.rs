@@ -17,7 +17,7 @@ pub enum Format {
 impl Format {
     pub fn report<T: Serialize>(self, value: &T, text: impl FnOnce(&T) -> String) -> Result<()> {
         match self {
-            Self::Json => print(&format!("{}\n", serde_json::to_string_pretty(value)?)),
+            Self::Json => offer(&format!("{}\n", serde_json::to_string_pretty(value)?)),
             Self::Text => self.say(&text(value)),
         }
     }
@@ -25,7 +25,7 @@ impl Format {
     /// Prints a line or more that the JSON form has no place for.
     pub fn say(self, text: &str) -> Result<()> {
         if self == Self::Text && !text.is_empty() {
-            print(&format!("{}\n", printable_lines(text.trim_end_matches('\n'))))
+            offer(&format!("{}\n", printable_lines(text.trim_end_matches('\n'))))
         } else {
             Ok(())
         }
@@ -35,6 +35,16 @@ impl Format {
 pub fn print(text: &str) -> Result<()> {
     let mut out = std::io::stdout().lock();
     Ok(out.write_all(text.as_bytes()).and_then(|()| out.flush())?)
+}
+
+/// Prints if anyone still reads. The command goes on either way, so that its exit status is its own.
+fn offer(text: &str) -> Result<()> {
+    print(text).or_else(|error| if is_closed_pipe(&error) { Ok(()) } else { Err(error) })
+}
+
+/// Writes to standard error. Unlike `eprintln!`, it does not panic if that is closed.
+pub fn warn(text: &str) {
+    let _nowhere_left_to_say = writeln!(std::io::stderr(), "strew: {}", printable_lines(text));
 }
 
 /// Whether the reader of standard output has stopped, as `head` does.

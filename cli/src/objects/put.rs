@@ -12,7 +12,7 @@ use strew_client::{Client, Name, Progress, PutOptions, Source};
 
 use super::{AT_ONCE, Address};
 use crate::connect::Connection;
-use crate::output::{Format, printable, progress, size};
+use crate::output::{Format, printable, progress, size, warn};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -109,7 +109,7 @@ async fn put_folder(args: &Args, client: &Client, format: Format) -> Result<()> 
             let file = std::fs::metadata(path).with_context(|| format!("cannot read {}", path.display()))?;
             if !file.is_file() {
                 if !entry.file_type().is_dir() && entry.depth() > 0 {
-                    eprintln!("strew: passing over {}, which is not a file", printable(&path.to_string_lossy()));
+                    warn(&format!("passing over {}, which is not a file", printable(&path.to_string_lossy())));
                 }
                 return Ok(None);
             }
@@ -158,7 +158,7 @@ fn stops_everything(error: &anyhow::Error) -> bool {
 }
 
 pub fn fail_on(failures: &[anyhow::Error]) -> Result<()> {
-    failures.iter().for_each(|error| eprintln!("strew: {}", printable(&format!("{error:#}"))));
+    failures.iter().for_each(|error| warn(&printable(&format!("{error:#}"))));
     ensure!(failures.is_empty(), "{} failed, as listed above", failures.len());
     Ok(())
 }

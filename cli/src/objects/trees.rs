@@ -6,7 +6,7 @@ use strew_wire::control::{Root, ShareInfo, root_of};
 
 use super::{Address, folders};
 use crate::connect::Connection;
-use crate::output::{Format, table, time};
+use crate::output::{Format, table, time, warn};
 
 #[derive(clap::Args)]
 pub struct Snapshot {
@@ -17,7 +17,7 @@ pub struct Snapshot {
 pub async fn snapshot(Snapshot { under }: Snapshot, client: &Client, format: Format) -> Result<()> {
     let root = client.snapshot(&Name::new(&under.0.bucket, &under.folder())).await?;
     if root.objects == 0 {
-        eprintln!("strew: there is no object in that folder, so the snapshot is empty");
+        warn("there is no object in that folder, so the snapshot is empty");
     }
     format.report(&root, |root| root.key.clone())
 }

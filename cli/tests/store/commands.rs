@@ -221,3 +221,18 @@ async fn get_writes_only_where_it_was_told_to() {
     assert_eq!(std::fs::metadata(here.join("kept")).unwrap().permissions().mode() & 0o777, 0o666);
     assert!(refused(&["get", "test"]).contains("pass -r"));
 }
+
+#[tokio::test]
+async fn the_exit_status_tells_what_happened() {
+    let store = Store::start(&topology(&[("paris", 1)], "{}")).await;
+    for key in ["dir/fine", "dir/../bad"] {
+        put(&store.client("paris"), key, b"x").await;
+    }
+    let unread = |args: &[&str]| {
+        let (_, closed) = std::io::pipe().unwrap();
+        store.cli(args).stdout(closed.try_clone().unwrap()).stderr(closed).status().unwrap().code()
+    };
+    assert_eq!(unread(&["ls", "-r", "test"]), Some(0));
+    assert_eq!(unread(&["get", "test/dir/fine", "-"]), Some(0));
+    assert_eq!(unread(&["get", "-r", "test/dir", "out"]), Some(1));
+}
