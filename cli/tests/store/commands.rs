@@ -235,4 +235,10 @@ async fn the_exit_status_tells_what_happened() {
     assert_eq!(unread(&["ls", "-r", "test"]), Some(0));
     assert_eq!(unread(&["get", "test/dir/fine", "-"]), Some(0));
     assert_eq!(unread(&["get", "-r", "test/dir", "out"]), Some(1));
+
+    let refused = |args: &[&str]| fails(store.cli(args).output().unwrap());
+    assert!(refused(&["rm", "-r", "test/dir/fine"]).contains("no folder"));
+    assert_eq!(store.json(&["rm", "-rf", "test/typo"])["deleted"], 0);
+    assert!(refused(&["rm", "test/typo", "test/dir/fine"]).contains("no object \"test/typo\""));
+    assert_eq!(store.json(&["rm", "-r", "test/dir"])["deleted"], 1);
 }
