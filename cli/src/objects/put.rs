@@ -1,5 +1,6 @@
 //! `strew put`.
 
+use std::io::{Cursor, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -13,6 +14,8 @@ use strew_client::{Client, Name, Progress, PutOptions, Source};
 use super::{AT_ONCE, Address};
 use crate::connect::Connection;
 use crate::output::{Format, printable, progress, size, warn};
+
+const READ_AHEAD_BYTES: u64 = 1 << 20;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -50,7 +53,7 @@ struct Stored {
 /// A file or standard input, and its size if that is known.
 pub fn source(path: &Path) -> Result<(Source, Option<u64>)> {
     if path == "-" {
-        return Ok((Source::reader(std::io::stdin()), None));
+        return piped(std::io::stdin()).context("cannot read standard input");
     }
     let unreadable = || format!("cannot read {}", path.display());
     let file = std::fs::metadata(path).with_context(unreadable)?;
@@ -58,7 +61,19 @@ pub fn source(path: &Path) -> Result<(Source, Option<u64>)> {
     Ok(if file.is_file() {
         (Source::file(path), Some(file.len()))
     } else {
-        (Source::reader(std::fs::File::open(path).with_context(unreadable)?), None)
+        std::fs::File::open(path).and_then(piped).with_context(unreadable)?
+    })
+}
+
+/// Reads ahead before any request is made. So a producer may take its time to start, and a short input can be sent
+/// again after a lost race or a busy handler.
+fn piped(mut input: impl Read + Send + 'static) -> std::io::Result<(Source, Option<u64>)> {
+    let mut head = Vec::new();
+    let len = input.by_ref().take(READ_AHEAD_BYTES).read_to_end(&mut head)? as u64;
+    Ok(if len < READ_AHEAD_BYTES {
+        (Source::bytes(head), Some(len))
+    } else {
+        (Source::reader(Cursor::new(head).chain(input)), None)
     })
 }
 
@@ -78,12 +93,12 @@ pub async fn run(args: Args, connection: &Connection, format: Format) -> Result<
     if args.recursive && args.file.is_dir() {
         return put_folder(&args, &client, format).await;
     }
-    let (source, len) = source(&args.file)?;
     let mut name = args.to.0.clone();
-    if args.to.is_folder() {
+    if args.to.is_folder() && !args.file.is_dir() {
         let file_name = args.file.file_name().and_then(|name| name.to_str()).filter(|&name| name != "-");
         name.key += file_name.context("give the object a name: write BUCKET/KEY")?;
     }
+    let (source, len) = source(&args.file)?;
     let stored = put(&args, &client, name, source, &progress(len)).await?;
     format.report(&stored, |it| format!("stored {}/{} ({})", it.bucket, printable(&it.key), size(it.size)))
 }

@@ -35,9 +35,10 @@ pub struct Write {
 }
 
 pub async fn run(args: Append, offset: Option<u64>, connection: &Connection, format: Format) -> Result<()> {
-    let (name, (source, len)) = (args.to.object()?, source(&args.file)?);
-    let (client, bar, mut options) =
-        (connection.data_client(Some(&name.bucket)).await?, progress(len), UpdateOptions::default());
+    let name = args.to.object()?;
+    let client = connection.data_client(Some(&name.bucket)).await?;
+    let (source, len) = source(&args.file)?;
+    let (bar, mut options) = (progress(len), UpdateOptions::default());
     (options.plain, options.progress) = (args.plain, Some(tracking(&bar).0));
     options.if_stamp = args.if_stamp.map(|stamp| u64::from_be_bytes(stamp.0));
     let updated = match offset {

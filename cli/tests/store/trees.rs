@@ -1,6 +1,8 @@
 //! Folders, snapshots, collections, shares and in-place updates.
 
 use std::collections::BTreeMap;
+use std::io::Write;
+use std::process::{Child, Stdio};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -378,4 +380,19 @@ async fn an_update_that_remembers_a_deleted_plain_object_makes_an_encrypted_one(
     client.append(&name("log"), Source::bytes("secret"), UpdateOptions::default()).await.unwrap();
     assert!(client.stat(&name("log"), None, false).await.unwrap().object.content.envelope.is_some());
     assert_reads(&client, "log", b"secret").await;
+}
+
+#[tokio::test]
+async fn piped_appends_that_race_to_make_an_encrypted_object_all_land() {
+    let store = Store::start(&topology(&[("paris", 1)], "{}")).await;
+    let start =
+        |_| store.cli(&["append", "-", "test/log"]).stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
+    let mut appends: Vec<Child> = (0..8).map(start).collect();
+    for append in &mut appends {
+        append.stdin.take().unwrap().write_all(b"line\n").unwrap();
+    }
+    for mut append in appends {
+        assert!(append.wait().unwrap().success());
+    }
+    assert_eq!(store.run(&["get", "test/log", "-"]), "line\n".repeat(8));
 }
