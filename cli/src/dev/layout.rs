@@ -70,7 +70,9 @@ impl Layout {
             Err(_) => Saved::default(),
         };
         let (master, authority) = keys(dir)?;
-        write_private(&dir.join(MANIFESTS_FILE), manifests.to_yaml().as_bytes())?;
+        if !has_manifests(dir, manifests) {
+            write_private(&dir.join(MANIFESTS_FILE), manifests.to_yaml().as_bytes())?;
+        }
         let mut layout =
             Self { dir: dir.to_owned(), master, processes: Vec::new(), authority, ports: Ports::new(saved.ports) };
         let master_key = layout.path("keys/master.key");
@@ -171,6 +173,24 @@ impl Layout {
     fn path(&self, within: &str) -> String {
         self.dir.join(within).to_string_lossy().into_owned()
     }
+}
+
+/// Whether the folder's file says the same already. If so it is left, with its comments and its other resources.
+fn has_manifests(dir: &Path, manifests: &Manifests) -> bool {
+    crate::manifests::read(&[dir.join(MANIFESTS_FILE)]).is_ok_and(|found| found == *manifests)
+}
+
+/// Refuses to start a new store where it would replace files of the user's.
+pub fn check_unused(dir: &Path, manifests: &Manifests) -> Result<()> {
+    if ["keys/master.key", LAYOUT_FILE].iter().any(|name| dir.join(name).exists()) {
+        return Ok(());
+    }
+    for name in ["env", "dev.json", MANIFESTS_FILE] {
+        let file = dir.join(name);
+        let is_safe = !file.exists() || (name == MANIFESTS_FILE && has_manifests(dir, manifests));
+        ensure!(is_safe, "a new store would replace {}; move that, or use another --dir", file.display());
+    }
+    Ok(())
 }
 
 fn flags<const N: usize>(pairs: [(&str, &String); N]) -> Vec<String> {

@@ -16,7 +16,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Options;
-use super::layout::{IDENTITY_FILE, Layout, Process};
+use super::layout::{IDENTITY_FILE, Layout, Process, check_unused};
 
 const START_PATIENCE: Duration = Duration::from_secs(120);
 const STOP_PATIENCE: Duration = Duration::from_secs(5);
@@ -50,6 +50,7 @@ impl Store {
             replicas.map(u64::from).sum::<u64>() <= MAX_PROCESSES,
             "`strew dev` runs at most {MAX_PROCESSES} handlers and nodes"
         );
+        check_unused(dir, manifests)?;
         let lock = lock_folder(dir)?;
         let dir = dir.canonicalize()?;
         ensure!(dir.to_str().is_some(), "the folder's name must be UTF-8");

@@ -242,3 +242,18 @@ async fn the_exit_status_tells_what_happened() {
     assert!(refused(&["rm", "test/typo", "test/dir/fine"]).contains("no object \"test/typo\""));
     assert_eq!(store.json(&["rm", "-r", "test/dir"])["deleted"], 1);
 }
+
+#[tokio::test]
+async fn dev_leaves_the_files_of_its_user_alone() {
+    let (scratch, manifests) = (scratch(), format!("# mine\n{}", topology(&[("paris", 1)], "{}")));
+    let dir = scratch.path().join("store");
+    std::fs::create_dir(&dir).unwrap();
+    std::fs::write(dir.join("manifests.yaml"), &manifests).unwrap();
+    std::fs::write(dir.join("env"), "mine").unwrap();
+    let refused = |args: &[&str]| fails(strew().args(["dev", "--dir"]).arg(&dir).args(args).output().unwrap());
+    assert!(refused(&[]).contains("env; move that"));
+    std::fs::remove_file(dir.join("env")).unwrap();
+    assert!(refused(&["-f", example("two-sites.yaml").to_str().unwrap()]).contains("manifests.yaml; move that"));
+    let _store = Store::open(scratch, None, Options::default()).await;
+    assert_eq!(std::fs::read_to_string(dir.join("manifests.yaml")).unwrap(), manifests);
+}
