@@ -8,7 +8,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use futures::{StreamExt, TryStreamExt, stream};
 use strew_client::{
-    ByteRange, Client, GetOptions, Identity, Kind, Name, PutOptions, Source, Token, UpdateOptions, plain_size,
+    ByteRange, Client, Config, GetOptions, Identity, Kind, Name, PutOptions, Source, Token, UpdateOptions, plain_size,
 };
 use strew_wire::control::MAX_DEPTH;
 
@@ -395,4 +395,19 @@ async fn piped_appends_that_race_to_make_an_encrypted_object_all_land() {
         assert!(append.wait().unwrap().success());
     }
     assert_eq!(store.run(&["get", "test/log", "-"]), "line\n".repeat(8));
+}
+
+#[tokio::test]
+async fn a_reader_cannot_keep_a_view_of_a_collection_that_changes() {
+    let store = Store::start(&topology(&[("paris", 1)], "{}")).await;
+    let owner = store.client("paris");
+    put(&owner, "file", b"bytes").await;
+    let (live, frozen) = (owner.create_collection(BUCKET).await.unwrap(), owner.snapshot(&name("")).await.unwrap());
+    store.run(&["mb", "own"]);
+    let made = store.json(&["key", "create", "guest", "--read", BUCKET, "--write", "own"]);
+    let [id, secret] = ["accessKey", "secretKey"].map(|field| made[field].as_str().unwrap());
+    let guest = Client::new(Config::new(&store.dev.s3["paris"], id, secret)).unwrap();
+    let entry = Name::new(&guest.create_collection("own").await.unwrap().key, "view");
+    assert_eq!(guest.add_to_collection(&entry, &Name::new(&live.key, "")).await.unwrap_err().kind, Kind::Denied);
+    guest.add_to_collection(&entry, &Name::new(&frozen.key, "")).await.unwrap();
 }

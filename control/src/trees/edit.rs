@@ -62,6 +62,10 @@ fn take_target(txn: &mut Txn<'_>, world: &World, by: &Caller, target: &Name) -> 
         }
     };
     let (id, to_collection) = found.ok_or_else(|| nothing_at(target))?;
+    // A collection that can change goes on showing what is added to it, which is more than a reader could copy.
+    if to_collection && collection(txn, id)?.frozen_height.is_none() {
+        require_changeable(txn, by, id)?;
+    }
     refer(txn, id, to_collection, 1).map(|()| (id, to_collection))
 }
 
