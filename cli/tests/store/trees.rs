@@ -411,3 +411,26 @@ async fn a_reader_cannot_keep_a_view_of_a_collection_that_changes() {
     assert_eq!(guest.add_to_collection(&entry, &Name::new(&live.key, "")).await.unwrap_err().kind, Kind::Denied);
     guest.add_to_collection(&entry, &Name::new(&frozen.key, "")).await.unwrap();
 }
+
+#[tokio::test]
+async fn a_read_gets_the_version_that_it_names_or_began_with() {
+    let store = Store::start(&topology(&[("paris", 1)], "{}")).await;
+    store.run(&["bucket", BUCKET, "--versioning", "enabled"]);
+    let client = store.client("paris").with_identity(Some(Identity::generate_classic()));
+    let mut bytes = random_bytes(1, 4 << 20);
+    put(&client, "file", &bytes).await;
+    let first = client.stat(&name("file"), None, false).await.unwrap().object.version();
+    client.write_at(&name("file"), 3 << 20, Source::bytes("x"), UpdateOptions::default()).await.unwrap();
+    bytes[3 << 20] = b'x';
+    let root = client.snapshot(&name("")).await.unwrap().key;
+
+    // The patch lies after all the other stored bytes, so it takes a request of its own.
+    let download = client.get(&name("file"), GetOptions::default()).await.unwrap();
+    put(&client, "file", b"replaced").await;
+    assert!(download.bytes().await.unwrap() == bytes);
+    assert!(read(&client, &root, "file").await.unwrap() == bytes);
+    assert_eq!(client.stat(&Name::new(&root, "file"), Some(first), false).await.unwrap_err().kind, Kind::NoSuchVersion);
+    let mut beyond = GetOptions::default();
+    beyond.range = ByteRange::From { start: 1 << 20, end: None };
+    assert!(client.get(&name("file"), beyond).await.err().unwrap().message.contains("only 8 bytes"));
+}

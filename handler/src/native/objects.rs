@@ -5,6 +5,7 @@ use crc_fast::{CrcAlgorithm, Digest};
 use futures::{StreamExt, stream};
 use strew_wire::bytes_in::{self, ByteStream};
 use strew_wire::control::{Condition, Liveness, Name, Resolve, Updated, root_of, share_of};
+use strew_wire::envelope::plain_size;
 use strew_wire::extent::ByteRange;
 use strew_wire::native::{
     Description, Get, Opened, PiecePlace, Put, Recopy, SegmentPlaces, Stat, Stored, TRAILER_BYTES, Write,
@@ -65,9 +66,13 @@ async fn open(
         return request.engine.open(name, version, range).await;
     }
     let engine = &request.engine;
-    Ok(engine.opened(
-        engine.control.batched(&engine.on_behalf(&request.key_id, Resolve { name: name.clone(), range })).await?,
-    ))
+    let found =
+        engine.control.batched(&engine.on_behalf(&request.key_id, Resolve { name: name.clone(), range })).await?;
+    let only = found.object.version();
+    if version.is_some_and(|version| version != only) {
+        return Err(Kind::NoSuchVersion.because(format_args!("a tree or a share has only version {only} of {name}")));
+    }
+    Ok(engine.opened(found))
 }
 
 /// An upload's object bytes. They end in an error unless the trailer is their CRC.
@@ -105,8 +110,10 @@ pub(super) async fn get(mut request: Request) -> Result<ByteStream> {
         return Err(Kind::Conflict.because(format_args!("{name} changed while it was being read")));
     }
     let size = object.content.size;
-    let range =
-        range.within(size).ok_or_else(|| Kind::InvalidRange.because(format_args!("{name} has only {size} bytes")))?;
+    let range = range.within(size).ok_or_else(|| {
+        let size = plain_size(object.content.envelope.as_ref(), size);
+        Kind::InvalidRange.because(format_args!("{name} has only {size} bytes"))
+    })?;
     let bytes = request.engine.read(&opened, range.clone()).await?;
     object.content.extents.clear();
     let header = serde_json::to_vec(&Opened { object, range }).map_err(|error| Kind::Internal.because(error))?;

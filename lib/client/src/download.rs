@@ -63,7 +63,9 @@ impl Client {
             .range
             .within(size)
             .ok_or_else(|| Kind::InvalidRange.because(format_args!("the object has only {size} bytes")))?;
-        let remote = Remote { client: self.clone(), get: Get { if_stamp: Some(object.stamp), ..get } };
+        // Where versions are kept, this one can still be asked for after the object has changed.
+        let version = get.version.or(object.versioned.then(|| object.version()));
+        let remote = Remote { client: self.clone(), get: Get { version, if_stamp: Some(object.stamp), ..get } };
         let first = remote.resuming(sent.clone(), Some(body));
         let stream = match &object.content.envelope {
             Some(envelope) => decrypt::stream(
