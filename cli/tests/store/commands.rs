@@ -129,6 +129,7 @@ async fn mistakes_are_named_and_write_nothing() {
     assert!(refused(&["put", "missing", "test/k"]).contains("cannot read missing"));
     assert!(refused(&["put", "kept", "test/secret", "--if-absent"]).contains("condition"));
     assert!(refused(&["put", "kept", &format!("test/{}", "k".repeat(1025))]).contains("at most 1024 bytes"));
+    assert!(refused(&["put", "kept", "test/k", "--content-type", &"x".repeat(70_000)]).contains("metadata"));
     assert!(refused(&["get", "test/missing", "new"]).contains("no object \"missing\""));
     assert!(refused(&["mb", "Not_A_Name"]).contains("lower-case"));
     assert!(refused(&["mb", "cold", "--policy", "glacier"]).contains("name one of default"));

@@ -30,6 +30,8 @@ use crate::engine::Engine;
 use crate::write::CLIENT_IDLE;
 
 const LINGER: Duration = Duration::from_secs(2);
+/// Most of an upload's JSON goes into the object's row in the catalogue, which no quota counts.
+const MAX_HEADER_BYTES: usize = 64 << 10;
 
 pub struct Native(pub Arc<Engine>);
 
@@ -177,8 +179,9 @@ impl Request {
     /// The JSON at the start of an upload.
     async fn header<T: DeserializeOwned>(&mut self) -> Result<T> {
         match self.body.u32().await? as usize {
-            len @ ..=MAX_JSON_BYTES => parse(&self.body.exactly(len).await?),
-            _ => Err(Kind::TooLarge.because(format_args!("a request has at most {MAX_JSON_BYTES} bytes of JSON"))),
+            len @ ..=MAX_HEADER_BYTES => parse(&self.body.exactly(len).await?),
+            _ => Err(Kind::TooLarge
+                .because(format_args!("an object's name and metadata have at most {MAX_HEADER_BYTES} bytes"))),
         }
     }
 }
