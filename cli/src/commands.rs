@@ -131,7 +131,7 @@ impl Cli {
             Command::Get(it) => get::run(it.args, &it.connection, format).await,
             Command::Ls(it) => list::run(it.args, &it.connection, format).await,
             Command::Rm(it) => remove::run(it.args, &it.connection.client()?, format).await,
-            Command::Stat(it) => stat::run(it.args, &it.connection.client()?, format).await,
+            Command::Stat(it) => stat::run(it.args, &it.connection, format).await,
             Command::Append(it) => update::run(it.args, None, &it.connection, format).await,
             Command::Write(it) => update::run(it.args.rest, Some(it.args.offset.0), &it.connection, format).await,
             Command::Tree(it) => folders::tree(it.args, &it.connection, format).await,

@@ -2,11 +2,12 @@
 
 use anyhow::Result;
 use serde::Serialize;
-use strew_client::{Client, plain_size};
+use strew_client::plain_size;
 use strew_wire::native::{PiecePlace, SegmentPlaces};
 use strew_wire::record::{Metadata, VersionId};
 
-use super::Address;
+use super::Place;
+use crate::connect::Connection;
 use crate::output::{Format, printable, size, table, time, word};
 
 /// The text form stops after this many segments; JSON has them all.
@@ -14,8 +15,9 @@ const SEGMENTS_SHOWN: usize = 4;
 
 #[derive(clap::Args)]
 pub struct Args {
+    /// An object, a path under a root key, or a share token.
     #[arg(value_name = "BUCKET/KEY")]
-    object: Address,
+    object: Place,
     /// An older version, from `ls --versions`.
     #[arg(long, value_name = "ID")]
     version_id: Option<VersionId>,
@@ -40,8 +42,9 @@ struct Report {
     segments: Vec<SegmentPlaces>,
 }
 
-pub async fn run(args: Args, client: &Client, format: Format) -> Result<()> {
-    let name = args.object.object()?;
+pub async fn run(args: Args, connection: &Connection, format: Format) -> Result<()> {
+    let (client, address) = args.object.open(connection, false).await?;
+    let name = address.object()?;
     let description = client.stat(name, args.version_id, true).await?;
     let (object, content) = (&description.object, &description.object.content);
     let report = Report {

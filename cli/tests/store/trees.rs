@@ -336,6 +336,7 @@ async fn a_share_opens_one_thing_until_it_expires_or_is_revoked() {
     let (token, root) = (share(&["test/dir/shared"]), store.run(&["snapshot", BUCKET]).trim().to_owned());
     assert_eq!(succeeds(holder(&["get", &token, "-"])), "shared");
 
+    assert!(succeeds(holder(&["stat", &token])).contains("test/dir/shared"));
     let parsed: Token = token.parse().unwrap();
     let client = Client::open_share(&parsed, parsed.config()).await.unwrap();
     let refusals = [
