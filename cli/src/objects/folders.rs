@@ -24,13 +24,23 @@ pub struct Args {
 
 impl Args {
     fn names(&self, folder: bool) -> (Name, Name) {
-        let (from, to) = (&self.from.0, &self.to.0);
-        if folder {
-            return (Name::new(&from.bucket, &self.from.folder()), Name::new(&to.bucket, &self.to.folder()));
-        }
-        let own = from.key.rsplit('/').next().filter(|_| self.to.is_folder()).unwrap_or("");
-        (from.clone(), Name::new(&to.bucket, &format!("{}{own}", to.key)))
+        let from = if folder { Name::new(&self.from.0.bucket, &self.from.folder()) } else { self.from.0.clone() };
+        (from, destination(&self.from, &self.to, folder))
     }
+}
+
+/// The prefix that a folder's contents go under, or an object's new name.
+pub fn destination(from: &Address, to: &Address, folder: bool) -> Name {
+    if folder {
+        return Name::new(&to.0.bucket, &to.folder());
+    }
+    let own = from.0.key.rsplit('/').next().filter(|_| to.is_folder()).unwrap_or("");
+    Name::new(&to.0.bucket, &format!("{}{own}", to.0.key))
+}
+
+/// Without a trailing slash, a name means an object if there is one.
+pub async fn is_folder(address: &Address, client: &Client) -> bool {
+    address.is_folder() || client.stat(&address.0, None, false).await.is_err_and(|error| error.kind == Kind::NoSuchKey)
 }
 
 pub fn report(verb: &str, moved: Moved, format: Format) -> Result<()> {
@@ -48,9 +58,7 @@ pub async fn copy(args: Args, client: &Client, format: Format) -> Result<()> {
 
 /// Like the shell's, it takes a folder without being told.
 pub async fn rename(args: Args, client: &Client, format: Format) -> Result<()> {
-    let is_object = !args.recursive && !args.from.is_folder();
-    let folder =
-        !is_object || client.stat(&args.from.0, None, false).await.is_err_and(|error| error.kind == Kind::NoSuchKey);
+    let folder = args.recursive || is_folder(&args.from, client).await;
     let (from, to) = args.names(folder);
     report("moved", client.rename(&from, &to, folder).await?, format)
 }

@@ -24,7 +24,7 @@ pub async fn snapshot(Snapshot { under }: Snapshot, client: &Client, format: For
 
 #[derive(clap::Args)]
 pub struct Restore {
-    /// A root key, or a folder under one.
+    /// A root key, or a folder or an object under one.
     #[arg(value_name = "ROOT/PATH")]
     from: Address,
     /// Where its objects go [default: where the snapshot was taken]. Other objects there stay.
@@ -37,9 +37,10 @@ pub async fn restore(Restore { from, to }: Restore, client: &Client, format: For
         root_of(&from.0.bucket)?.is_some(),
         "give a root key, as `strew snapshot` prints and `strew collection list` shows"
     );
-    let source = Name::new(&from.0.bucket, &from.folder());
+    let folder = folders::is_folder(&from, client).await;
+    let source = if folder { Name::new(&from.0.bucket, &from.folder()) } else { from.0.clone() };
     let target = match to {
-        Some(to) => Name::new(&to.0.bucket, &to.folder()),
+        Some(to) => folders::destination(&from, &to, folder),
         None => {
             let root = client
                 .roots()
@@ -51,7 +52,9 @@ pub async fn restore(Restore { from, to }: Restore, client: &Client, format: For
             Name::new(&root.origin.bucket, &(root.origin.key + &source.key))
         }
     };
-    folders::report("restored", client.restore(&source, &target).await?, format)
+    let moved =
+        if folder { client.restore(&source, &target).await? } else { client.copy(&source, &target, false).await? };
+    folders::report("restored", moved, format)
 }
 
 #[derive(clap::Args)]

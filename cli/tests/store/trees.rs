@@ -208,6 +208,8 @@ async fn snapshot_outlives_its_originals(objects: usize) {
     stream::iter(0..objects).for_each_concurrent(64, check).await;
     assert_eq!(store.json(&["ls", &root]).as_array().unwrap().len(), 37);
     assert!(store.run(&["tree", &format!("{root}/36")]).contains("─ 36  8 B\n"));
+    assert_eq!(store.json(&["restore", &format!("{root}/2/2")])["objects"], 1);
+    assert_eq!(keys(&client, BUCKET).await, ["live/2/2"]);
     assert_eq!(store.json(&["restore", &root])["objects"], objects);
     assert_reads(&client, "live/1/38", &38usize.to_le_bytes()).await;
 }
