@@ -1,6 +1,6 @@
 //! Signs and sends requests, turns to another handler when one does not answer, and tries again where that is safe.
 
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
 use aws_credential_types::Credentials;
@@ -8,12 +8,15 @@ use aws_sigv4::http_request::{
     PayloadChecksumKind, SignableBody, SignableRequest, SignatureLocation, SigningInstructions, SigningSettings, sign,
 };
 use aws_sigv4::sign::v4;
+use futures::StreamExt;
 use reqwest::{Body, Response, Url};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use strew_wire::bytes_in::ByteStream;
 use strew_wire::native::QUERY_PREFIX;
 use strew_wire::rpc::Call;
 use strew_wire::{Error, Kind, Result, tls};
+use tokio::sync::Notify;
 
 use crate::Config;
 
@@ -97,14 +100,23 @@ impl Transport {
     }
 
     /// Sends a body of any length once. Its URL is signed, since its bytes are not known yet.
-    pub async fn upload<C: Call>(&self, body: Body) -> Result<C::Reply> {
+    pub async fn upload<C: Call>(&self, body: ByteStream) -> Result<C::Reply> {
         let mut url = self.url(C::NAME);
         let mut settings = SigningSettings::default();
         (settings.signature_location, settings.expires_in) =
             (SignatureLocation::QueryParams, Some(Duration::from_secs(300)));
         let signed = self.sign(&url, settings, SignableBody::UnsignedPayload)?;
         url.query_pairs_mut().extend_pairs(signed.params());
-        parse(self.answer(&url, self.http.post(url.clone()).body(body).send().await).await?).await
+        // A handler answers a source that pauses much sooner, so this long without a chunk taken is the handler's doing.
+        let taken = Arc::new(Notify::new());
+        let tell = taken.clone();
+        let body = Body::wrap_stream(body.inspect(move |_| tell.notify_one()));
+        let stalled = async { while tokio::time::timeout(C::TIMEOUT + SLACK, taken.notified()).await.is_ok() {} };
+        let sent = tokio::select! {
+            sent = self.http.post(url.clone()).body(body).send() => sent,
+            () = stalled => return Err(self.give_up_on(&url, Kind::Unavailable.because("it does not answer"))),
+        };
+        parse(self.answer(&url, sent).await?).await
     }
 
     /// Tries again after what did nothing, and, while `is_repeatable`, after what may have.

@@ -139,7 +139,7 @@ impl Client {
                 });
                 stream::poll_fn(move |cx| queue.poll_recv(cx))
             };
-            let result = self.transport.upload::<C>(reqwest::Body::wrap_stream(stream::once(start).flatten())).await;
+            let result = self.transport.upload::<C>(stream::once(start).flatten().boxed()).await;
             match result.map_err(|error| own_fault.get().cloned().unwrap_or(error)) {
                 Err(error) if sending.source.is_spent() => Err(Kind::Internal.because(last_word.get_or_init(|| error))),
                 result => result,
