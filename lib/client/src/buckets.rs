@@ -2,12 +2,12 @@
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
-use strew_wire::Result;
 use strew_wire::control::{
     Browse, CreateBucket, Delete, DeleteBucket, Deleted, List, ListVersions, Listing, MAX_PAGE, Nearest, Page, root_of,
 };
 use strew_wire::native::ListBuckets;
 use strew_wire::record::{Bucket, VersionId};
+use strew_wire::{Kind, Result};
 
 use crate::transport::parse_endpoint;
 use crate::{Client, Condition, Entry, Name};
@@ -50,6 +50,9 @@ impl Client {
                 (None, true) => client.call(&call).await?,
                 (None, false) => client.call(&List(call.page.clone())).await?,
             };
+            if listing.entries.iter().any(|entry| !entry.key.starts_with(&call.page.prefix)) {
+                return Err(Kind::Invalid.because("the endpoint listed a key that is not under the prefix"));
+            }
             let next = listing.next.clone().map(|after| ListVersions {
                 after_version: listing
                     .entries
