@@ -21,8 +21,8 @@ pub struct Connection {
     #[arg(long, global = true, env = "STREW_IDENTITY", value_name = "FILE", value_parser = clap::builder::OsStringValueParser::new())]
     identity: Option<std::ffi::OsString>,
     /// Authorities to trust for HTTPS, in place of the system's.
-    #[arg(long, global = true, env = "AWS_CA_BUNDLE", value_name = "FILE")]
-    ca_bundle: Option<PathBuf>,
+    #[arg(long, global = true, env = "AWS_CA_BUNDLE", value_name = "FILE", value_parser = clap::builder::OsStringValueParser::new())]
+    ca_bundle: Option<std::ffi::OsString>,
 }
 
 fn variable(name: &str) -> Option<String> {
@@ -58,9 +58,8 @@ impl Connection {
 
     /// Adds the authorities for HTTPS.
     pub fn trusting(&self, mut config: Config) -> Result<Config> {
-        if let Some(path) =
-            self.ca_bundle.as_ref().filter(|_| config.endpoints.iter().any(|url| url.starts_with("https")))
-        {
+        let bundle = self.ca_bundle.as_ref().filter(|path| !path.is_empty());
+        if let Some(path) = bundle.filter(|_| config.endpoints.iter().any(|url| url.starts_with("https"))) {
             config.ca_bundle =
                 Some(std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?);
         }
@@ -74,8 +73,8 @@ impl Connection {
             None => default_identity_path().filter(|path| path.exists()),
         };
         let client = self.client()?.with_identity(path.as_deref().map(Identity::read).transpose()?);
-        if let Some(near) = &self.near {
-            client.use_nearest(Some(near.as_str()).filter(|&near| near != "auto"), bucket).await?;
+        if let Some(near) = self.near.as_deref().filter(|near| !near.is_empty()) {
+            client.use_nearest(Some(near).filter(|&near| near != "auto"), bucket).await?;
         }
         Ok(client)
     }

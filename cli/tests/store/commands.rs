@@ -90,6 +90,8 @@ async fn files_folders_and_pipes_round_trip_encrypted() {
     let stat = store.json(&["stat", "photos/2026/a.bin"]);
     assert_eq!((&stat["encrypted"], stat["segments"][0]["pieces"].as_array().unwrap().len()), (&true.into(), 6));
     assert!(store.run(&["stat", "photos/piped"]).contains("madrid-disk-"));
+    let emptied = [("STREW_NEAR", ""), ("AWS_CA_BUNDLE", "")];
+    succeeds(store.cli(&["get", "photos/2026/empty", "-"]).envs(emptied).output().unwrap());
     assert!(store.run(&["status"]).contains("the loss of 1 cluster"));
 
     // With the first handler gone, the others that `env` names are used.
