@@ -35,7 +35,26 @@ struct Document<S> {
     _status: Value,
 }
 
-/// Other fields are allowed here, since `kubectl get` adds many.
+/// The fields of Kubernetes' `ObjectMeta`, many of which `kubectl get` adds.
+const METADATA_FIELDS: [&str; 15] = [
+    "annotations",
+    "creationTimestamp",
+    "deletionGracePeriodSeconds",
+    "deletionTimestamp",
+    "finalizers",
+    "generateName",
+    "generation",
+    "labels",
+    "managedFields",
+    "name",
+    "namespace",
+    "ownerReferences",
+    "resourceVersion",
+    "selfLink",
+    "uid",
+];
+
+/// Those of [`METADATA_FIELDS`] that mean something to a store.
 #[derive(Deserialize)]
 struct Metadata {
     name: String,
@@ -159,6 +178,11 @@ fn push<S: DeserializeOwned + Default>(all: &mut Vec<Named<S>>, resource: &str, 
 
 fn parse<S: DeserializeOwned + Default>(resource: &str, mut value: Value) -> Result<Named<S>, Problem> {
     drop_nulls(&mut value);
+    let fields = value.get("metadata").and_then(Value::as_object);
+    if let Some(unknown) = fields.and_then(|fields| fields.keys().find(|it| !METADATA_FIELDS.contains(&it.as_str()))) {
+        let (field, fault) = (format!("metadata.{unknown}"), format!("unknown field `{unknown}`"));
+        return Err(Problem::new(resource, field, fault, "correct its spelling or remove it"));
+    }
     let document: Document<S> = serde_path_to_error::deserialize(value).map_err(|error| {
         let fault = error.inner().to_string();
         let cure = match fault.split(' ').next() {

@@ -68,6 +68,12 @@ fn each_mistake_names_its_resource_its_field_and_a_cure() {
             "spec.nodePools[0].capacity",
             "correct the value",
         ),
+        (
+            CLEAN.replace("{name: edge}", "{name: edge, label: {a: b}}"),
+            "StorageCluster/edge",
+            "metadata.label",
+            "spelling",
+        ),
         (CLEAN.replace("name: metro}", "name: edge}"), "StorageCluster/edge", "metadata.name", "rename"),
         (CLEAN.replace("v1alpha1", "v1"), "StorageCluster/edge", "apiVersion", "strew.dev/v1alpha1"),
         (CLEAN.replace("UploadPolicy", "Policy"), "Policy/default", "kind", "UploadPolicy"),
