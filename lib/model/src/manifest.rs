@@ -86,7 +86,10 @@ impl Manifests {
         let text = |pointer: &str| document.pointer(pointer).and_then(Value::as_str).unwrap_or_default().to_owned();
         let (version, kind, name) = (text("/apiVersion"), text("/kind"), text("/metadata/name"));
         let resource = if kind.is_empty() || name.is_empty() { position.to_owned() } else { format!("{kind}/{name}") };
-        if kind.ends_with("List") {
+        // Other groups have kinds such as `AccessList` that are no lists of resources.
+        if kind == "List"
+            || (kind.ends_with("List") && (version.starts_with("strew") || document.get("items").is_some()))
+        {
             return match document.get_mut("items").map(Value::take) {
                 Some(Value::Array(items)) => items.into_iter().try_for_each(|item| self.add(position, item)),
                 Some(Value::Null) => Ok(()),

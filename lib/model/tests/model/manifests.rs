@@ -24,7 +24,7 @@ fn files_as_people_save_them_read_like_clean_ones() {
         ("comments", format!("# sites: é\n{}", CLEAN.replace("spec:", "spec:  # what it is")).into()),
         ("empty documents", format!("---\n---\n# nothing\n---\n{CLEAN}---\n\n...\n").into()),
         ("a list", format!("apiVersion: v1\nkind: List\nitems:\n{items}").into()),
-        ("other resources", format!("{CLEAN}{secret}").into()),
+        ("other resources", format!("{CLEAN}{secret}{}", secret.replace("Secret", "AccessList")).into()),
         (
             "from kubectl get",
             CLEAN.replace("{name: edge}", "{name: edge, uid: x, labels: null}\nstatus: {ready: true}").into(),
