@@ -125,6 +125,33 @@ async fn a_catalogue_restored_from_an_old_backup_sweeps_nothing_and_recovers() {
 }
 
 #[tokio::test]
+async fn a_restored_cluster_that_writes_past_the_others_is_still_exposed() {
+    let store = Store::start_on(None, Options::default()).await;
+    let (client, bytes) = (store.client("paris"), random_bytes(1, 1 << 20));
+    let all = |is_home: bool| store.dev.processes.iter().filter(move |it| (it.cluster == "paris") == is_home);
+    let home_files = || all(true).filter(|it| it.role != "handler").flat_map(|it| files_under(&it.data_dir));
+    all(true).for_each(|it| store.kill(&it.name));
+    let backup: Vec<_> = home_files().map(|file| (std::fs::read(&file).unwrap(), file)).collect();
+    all(true).for_each(|it| store.restart(&it.name));
+    store.wait_for("it is back", |it| it.clusters.iter().all(|it| it.nodes_up == 3)).await;
+    put(&client, "true", &bytes).await;
+
+    store.dev.processes.iter().for_each(|it| store.kill(&it.name));
+    home_files().for_each(|file| std::fs::remove_file(file).unwrap());
+    backup.iter().for_each(|(bytes, file)| std::fs::write(file, bytes).unwrap());
+    all(true).for_each(|it| store.restart(&it.name));
+    for _ in 0..30 {
+        let stray = async || client.put(&name("forked"), Source::bytes("x"), PutOptions::default()).await;
+        eventually("the restored cluster, alone, takes a write", stray).await;
+    }
+    all(false).for_each(|it| store.restart(&it.name));
+    store.wait_for("the fork is noticed", |it| it.needs_recovery.is_some()).await;
+    store.wait_for("all are back", |it| it.clusters.iter().all(|it| it.nodes_up == 3)).await;
+    assert_eq!(store.json(&["recover"])["objects"], 1);
+    assert_reads(&client, "true", &bytes).await;
+}
+
+#[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn with_tools_a_store_moves_to_postgres_and_outlives_its_control_nodes() {
     let (mut store, postgres) = (Store::start_on(None, Options::default()).await, Postgres::start().await);

@@ -155,6 +155,11 @@ pub fn fails(output: Output) -> String {
     String::from_utf8_lossy(&output.stderr).into_owned()
 }
 
+/// Gives a flag among a process's arguments another value.
+pub fn set_flag(argv: &mut [String], flag: &str, value: String) {
+    argv[argv.iter().position(|word| word == flag).unwrap() + 1] = value;
+}
+
 impl Store {
     /// A store with a bucket named [`BUCKET`].
     pub async fn start(manifests: &str) -> Self {

@@ -1,7 +1,7 @@
 //! Repair, drains, rebalancing, vetting and the sweep, with nobody's help.
 
 use rustix::process::Signal;
-use strew_client::{Client, GetOptions};
+use strew_client::{Client, GetOptions, Source};
 use strew_wire::control::{Liveness, NodeStatus, Standing, Status};
 
 use crate::data_path::flip;
@@ -191,6 +191,73 @@ async fn a_drain_moves_pieces_first_and_waits_if_it_would_break_a_policy() {
     store.wait_for("madrid drains", |it| it.clusters.len() == 2 && is_settled(it)).await;
     ["madrid", "berlin"].into_iter().for_each(|cluster| store.kill_cluster(cluster));
     assert_filled(&store.client("paris"), 6).await;
+}
+
+#[tokio::test]
+async fn an_upload_whose_nodes_drain_under_it_is_refused() {
+    use std::io::Write;
+    let with = |pool: &str| {
+        let pools = format!("{{nodePools: [{pool}{{name: new, replicas: 3, capacity: 1Gi}}]}}");
+        let prefer = "prefer: [{weight: 100, selector: {matchLabels: {age: old}}}]";
+        let policy = format!("{{code: {{reedSolomon: {{data: 2, parity: 1}}}}, segmentSize: 1Mi, {prefer}}}");
+        resource("StorageCluster", "paris", &pools) + &resource("UploadPolicy", "default", &policy)
+    };
+    let store = Store::start(&with("{name: old, replicas: 3, capacity: 1Gi, labels: {age: old}}, ")).await;
+    let piped = std::process::Stdio::piped;
+    let mut upload = store.cli(&["put", "-", "test/long"]).stdin(piped()).stderr(piped()).spawn().unwrap();
+    upload.stdin.as_mut().unwrap().write_all(&random_bytes(1, 40 << 20)).unwrap();
+    store.apply(&with(""));
+    store.wait_for("the old pool counts as drained", |it| it.nodes.iter().filter(|it| it.drained).count() == 3).await;
+    assert!(fails(upload.wait_with_output().unwrap()).contains("send it again"));
+    assert_eq!(get(&store.client("paris"), "long").await.unwrap_err().kind, strew_client::Kind::NoSuchKey);
+}
+
+#[tokio::test]
+async fn what_reports_but_never_answers_holds_up_neither_writes_nor_repair() {
+    let store = start(&three(3, FOUR_TWO), &[]).await;
+    fill(&store.client("paris"), 4).await;
+    let hole = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let advertise_hole = |name: &str| {
+        let mut argv = store.process(name).argv.clone();
+        set_flag(&mut argv, "--advertise", hole.local_addr().unwrap().to_string());
+        store.kill(name);
+        store.spawn(name, &argv);
+    };
+    let victim = store.piece_files("0").await.remove(0).0;
+    advertise_hole(&victim);
+    store.wait_for("it is rebuilt", |it| is_settled(it) && node(it, &victim).unwrap().pieces == 0).await;
+    assert_eq!(store.json(&["check"])["healthy"], 4);
+
+    advertise_hole("madrid-handler-0");
+    store
+        .wait_for("madrid looks well", |it| {
+            it.clusters[2].nodes_up == 3
+                && it.handlers.iter().any(|it| it.address == hole.local_addr().unwrap().to_string())
+        })
+        .await;
+    let mut once = store.config("paris");
+    once.attempts = 1;
+    Client::new(once).unwrap().delete(&name("0"), None).await.unwrap();
+}
+
+#[tokio::test]
+#[ignore = "needs unshare, and the right to mount"]
+async fn with_tools_a_device_that_is_full_can_still_delete() {
+    let store = Store::start(&topology(&[("edge", 1)], "{}")).await;
+    let (client, process) = (store.client("edge"), store.process("edge-disk-0"));
+    store.kill(&process.name);
+    let script =
+        r#"cp -a "$0" "$0.copy" && mount -t tmpfs -o size=48m tmpfs "$0" && cp -a "$0.copy/." "$0" && exec "$@""#;
+    let wrapper = ["unshare", "-rm", "sh", "-c", script, process.data_dir.to_str().unwrap()].map(str::to_owned);
+    store.spawn(&process.name, &[wrapper.as_slice(), &process.argv].concat());
+    store.wait_for("it is on the small device", |it| it.nodes[0].node.free < 48 << 20).await;
+    let (mut stored, bytes) = (0, random_bytes(1, 100_000));
+    while client.put(&name(&stored.to_string()), Source::bytes(bytes.clone()), Default::default()).await.is_ok() {
+        stored += 1;
+    }
+    assert!((300..480).contains(&stored), "{stored}");
+    store.run(&["rm", "-r", BUCKET]);
+    store.wait_for("the space is back", |it| it.nodes[0].node.free > 35 << 20).await;
 }
 
 #[tokio::test]

@@ -15,7 +15,7 @@ use serde::de::DeserializeOwned;
 use strew_wire::bytes_in::ByteStream;
 use strew_wire::native::QUERY_PREFIX;
 use strew_wire::rpc::Call;
-use strew_wire::{Error, Kind, Result, tls};
+use strew_wire::{Error, Hash, Kind, Result, tls};
 use tokio::sync::Notify;
 
 use crate::Config;
@@ -24,6 +24,7 @@ const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Longer than any wait of a handler for another role.
 const SLACK: Duration = Duration::from_secs(30);
+const SECRET_HEADER: &str = "x-strew-upload";
 
 pub(crate) struct Transport {
     http: reqwest::Client,
@@ -91,7 +92,7 @@ impl Transport {
         let (body, url) = (to_json(call), self.url(C::NAME));
         let mut settings = SigningSettings::default();
         settings.payload_checksum_kind = PayloadChecksumKind::XAmzSha256;
-        let signed = self.sign(&url, settings, SignableBody::Bytes(&body))?;
+        let signed = self.sign(&url, &[], settings, SignableBody::Bytes(&body))?;
         let request =
             signed.headers().fold(self.http.post(url.clone()), |request, (name, value)| request.header(name, value));
         let sent = tokio::time::timeout(C::TIMEOUT + SLACK, request.body(body).send()).await;
@@ -105,7 +106,9 @@ impl Transport {
         let mut settings = SigningSettings::default();
         (settings.signature_location, settings.expires_in) =
             (SignatureLocation::QueryParams, Some(Duration::from_secs(300)));
-        let signed = self.sign(&url, settings, SignableBody::UnsignedPayload)?;
+        // The object's name is in the body, so the URL alone, as a proxy might log it, must be of no use.
+        let secret = Hash::random().to_string();
+        let signed = self.sign(&url, &[(SECRET_HEADER, &secret)], settings, SignableBody::UnsignedPayload)?;
         url.query_pairs_mut().extend_pairs(signed.params());
         // A handler answers a source that pauses much sooner, so this long without a chunk taken is the handler's doing.
         let taken = Arc::new(Notify::new());
@@ -113,7 +116,7 @@ impl Transport {
         let body = Body::wrap_stream(body.inspect(move |_| tell.notify_one()));
         let stalled = async { while tokio::time::timeout(C::TIMEOUT + SLACK, taken.notified()).await.is_ok() {} };
         let sent = tokio::select! {
-            sent = self.http.post(url.clone()).body(body).send() => sent,
+            sent = self.http.post(url.clone()).header(SECRET_HEADER, &secret).body(body).send() => sent,
             () = stalled => return Err(self.give_up_on(&url, Kind::Unavailable.because("it does not answer"))),
         };
         parse(self.answer(&url, sent).await?).await
@@ -148,15 +151,21 @@ impl Transport {
         url
     }
 
-    fn sign(&self, url: &Url, settings: SigningSettings, body: SignableBody<'_>) -> Result<SigningInstructions> {
+    fn sign(
+        &self,
+        url: &Url,
+        headers: &[(&str, &str)],
+        settings: SigningSettings,
+        body: SignableBody<'_>,
+    ) -> Result<SigningInstructions> {
         let (identity, failed) = (self.credentials.clone().into(), |error: &dyn std::error::Error| {
             Kind::Invalid.caused("cannot sign", error)
         });
         let params =
             v4::SigningParams::builder().identity(&identity).region("us-east-1").name("s3").time(SystemTime::now());
         let params = params.settings(settings).build().map_err(|error| failed(&error))?.into();
-        let request =
-            SignableRequest::new("POST", url.as_str(), std::iter::empty(), body).map_err(|error| failed(&error))?;
+        let request = SignableRequest::new("POST", url.as_str(), headers.iter().copied(), body)
+            .map_err(|error| failed(&error))?;
         Ok(sign(request, &params).map_err(|error| failed(&error))?.into_parts().0)
     }
 

@@ -35,10 +35,6 @@ pub struct Nemesis<'a> {
     pub made: BTreeMap<&'static str, u64>,
 }
 
-fn set(argv: &mut [String], flag: &str, value: String) {
-    argv[argv.iter().position(|word| word == flag).unwrap() + 1] = value;
-}
-
 impl<'a> Nemesis<'a> {
     /// Starts each handler and node again behind proxies.
     pub async fn take_over(store: &'a Store, rng: Rng) -> Self {
@@ -52,8 +48,8 @@ impl<'a> Nemesis<'a> {
                         Proxy::start(control.address.clone(), victim.cuts[1].subscribe()).await.address.to_string(),
                     );
                 }
-                set(&mut victim.argv, "--control", controls.join(","));
-                set(
+                set_flag(&mut victim.argv, "--control", controls.join(","));
+                set_flag(
                     &mut victim.argv,
                     "--advertise",
                     Proxy::start(process.address.clone(), victim.cuts[0].subscribe()).await.address.to_string(),
@@ -165,7 +161,7 @@ impl<'a> Nemesis<'a> {
             }
             4 if role == "storagenode" => {
                 let mut argv = self.victims[name].argv.clone();
-                set(&mut argv, "--capacity", self.rng.u64(1..1 << 20).to_string());
+                set_flag(&mut argv, "--capacity", self.rng.u64(1..1 << 20).to_string());
                 self.store.kill(name);
                 self.store.spawn(name, &argv);
                 (Outage::Full, "fill")

@@ -139,7 +139,8 @@ fn each_mistake_names_its_resource_its_field_and_a_cure() {
 
 #[test]
 fn a_policy_gets_the_code_with_the_least_disk_and_copies_that_survive_as_much() {
-    let cases: [(&[u32], &str, &str, &str, [u16; 2]); 7] = [
+    type Case = (&'static [u32], &'static str, &'static str, &'static str, [u16; 2]);
+    let cases: [Case; 7] = [
         (&[2, 2, 2], "{tolerate: {clusters: 1}}", "reedSolomon 4+2", "3 copies", [1, 0]),
         (&[6, 6, 6], "{tolerate: {clusters: 1, nodes: 1}}", "reedSolomon 11+7", "3 copies", [1, 1]),
         (&[9, 1, 1], "{tolerate: {clusters: 1}}", "reedSolomon 2+1", "2 copies", [1, 0]),

@@ -96,7 +96,7 @@ proptest! {
         };
         let (code, grouped) = (scheme.code().unwrap(), rng.bool());
         let site = |row: usize, rng: &mut Rng| if grouped { row * 3 / scheme.pieces() } else { rng.usize(..3) };
-        let placed: Vec<(u16, usize)> = (0..scheme.pieces()).filter_map(|row| (rng.u8(..8) > 0).then(|| (row as u16, site(row, rng)))).collect();
+        let placed: Vec<(u16, usize)> = (0..scheme.pieces()).filter_map(|row| Some((row as u16, site(row, rng))).filter(|_| rng.u8(..8) > 0)).collect();
         let Some(tolerance) = scheme.tolerance(&placed) else { return Ok(()) };
         for clusters in (0u32..8).filter(|mask| mask.count_ones() == u32::from(tolerance.clusters)) {
             for nodes in (0u32..1 << placed.len()).filter(|mask| mask.count_ones() == u32::from(tolerance.nodes)) {
