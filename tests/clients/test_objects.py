@@ -56,6 +56,12 @@ class Objects(Case):
         with self.refused(400, "MetadataTooLarge"):
             self.put(Metadata={"big": "x" * 2048})
 
+    def test_metadata_that_only_looks_encoded_is_kept_as_it_is(self) -> None:
+        word = "=?UTF-8?Q?a?="
+        for value in ("=?=", "=?what?=", f"{word} and {word}", f"{word} =?="):
+            self.put(Metadata={"odd": value, "encoded": word})
+            self.assertEqual(self.head()["Metadata"], {"odd": value, "encoded": "a"})
+
     def test_ranges(self) -> None:
         data = noise(MIB)
         self.put(data)

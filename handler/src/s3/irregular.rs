@@ -1,5 +1,5 @@
 //! Requests that S3 takes and s3s does not: a `Range` or a date to be ignored, `Expires: 0`, a UTF-8 file name, a
-//! repeated header, or `x-amz-` headers in a presigned URL's query.
+//! repeated header, metadata that only looks like RFC 2047, or `x-amz-` headers in a presigned URL's query.
 //!
 //! What is signed cannot be changed beforehand. So such a request is verified first, and then goes through s3s again
 //! without its signature, vouched for by an extension that no client can set.
@@ -95,9 +95,20 @@ fn is_unparsable(name: &HeaderName, value: &HeaderValue) -> bool {
         ETagCondition::parse_http_header(value.as_bytes()).is_err()
     } else if name == EXPIRES || name.as_str().ends_with("modified-since") {
         Timestamp::parse(TimestampFormat::HttpDate, text()).is_err()
+    } else if name.as_str().starts_with(USER_PREFIX) {
+        only_looks_encoded(String::from_utf8_lossy(value.as_bytes()).trim())
     } else {
         CONTENT_HEADERS.contains(name) && value.to_str().is_err()
     }
+}
+
+/// s3s takes any value between `=?` and `?=` for RFC 2047. It drops the plain words among it, and panics on `=?=`.
+fn only_looks_encoded(value: &str) -> bool {
+    let is_encoded = |word: &str| {
+        let fields: Vec<&str> = word.split('?').collect();
+        matches!(fields.as_slice(), ["=", _, "B" | "b" | "Q" | "q", _, "="])
+    };
+    value.starts_with("=?") && value.ends_with("?=") && !value.split_whitespace().all(is_encoded)
 }
 
 /// The headers that come more than once, and whose values form a list.

@@ -16,9 +16,19 @@ pub const USER_PREFIX: &str = "x-amz-meta-";
 const MAX_USER_BYTES: usize = 2 << 10;
 const MAX_CONTENT_HEADER_BYTES: usize = 8 << 10;
 
-/// `user` is s3s's reading of the `x-amz-meta-` headers, with RFC 2047 decoded.
+/// `user` is s3s's reading of the `x-amz-meta-` headers, with RFC 2047 decoded. Those that it was not shown are kept as
+/// they came.
 pub fn from_request(headers: &HeaderMap, user: Option<dto::Metadata>) -> Result<Metadata> {
-    let user = user.into_iter().flatten().collect();
+    let mut user = user.unwrap_or_default();
+    for (name, value) in headers {
+        if let Some(name) = name.as_str().strip_prefix(USER_PREFIX)
+            && !name.is_empty()
+            && !user.contains_key(name)
+        {
+            user.insert(name.to_owned(), String::from_utf8_lossy(value.as_bytes()).into_owned());
+        }
+    }
+    let user = user.into_iter().collect();
     let mut meta = Metadata { user, tags: tagging::from_header(headers)?, ..Metadata::default() };
     for name in CONTENT_HEADERS.iter().filter(|name| headers.contains_key(*name)) {
         let value = match header(headers, name) {
