@@ -24,7 +24,7 @@ class Buckets(Case):
         self.assertEqual(self.s3.get_bucket_location(Bucket=self.bucket)["LocationConstraint"], "eu-west-3")
         with self.refused(409, "BucketAlreadyOwnedByYou"):
             self.s3.create_bucket(**located)
-        for name in ("ab", "Upper", "a..b", "192.168.5.4", "-dash"):
+        for name in ("ab", "Upper", "a..b", "192.168.5.4", "-dash", "dot.-dash", "dash-.dot"):
             with self.refused(400, "InvalidBucketName"):
                 self.s3.create_bucket(Bucket=name)
 

@@ -2,6 +2,7 @@
 
 use s3s::S3Response;
 use s3s::dto::*;
+use strew_model::spec::is_bucket_name;
 use strew_wire::Kind;
 use strew_wire::control::{CreateBucket, DeleteBucket, Setting};
 use strew_wire::record::{self, MAX_BUCKETS, Right, Versioning};
@@ -48,6 +49,9 @@ pub async fn list(call: Call, input: ListBucketsInput) -> Answer<ListBucketsOutp
 
 pub async fn create(call: Call, input: CreateBucketInput) -> Answer<CreateBucketOutput> {
     let (name, location) = (input.bucket, location_in(input.create_bucket_configuration.unwrap_or_default())?);
+    if !is_bucket_name(&name) {
+        refuse!(InvalidBucketName, "each label of a bucket's name starts and ends with a letter or a digit");
+    }
     let made = S3Response::new(CreateBucketOutput { location: Some(format!("/{name}")) });
     let key = call.engine.access_key(&call.key_id).await?;
     let may_create = key.admin || key.create_buckets;
