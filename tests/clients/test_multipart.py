@@ -79,6 +79,13 @@ class Multipart(Case):
         with self.refused(400, "InvalidRequest"):
             self.begin(ChecksumAlgorithm="SHA256", ChecksumType="FULL_OBJECT")
 
+    def test_parts_may_be_listed_without_their_checksums(self) -> None:
+        upload = self.begin(ChecksumAlgorithm="SHA256")
+        [part] = self.send(upload, [b"only"], "SHA256")
+        done = self.complete(upload, [{"PartNumber": 1, "ETag": part["ETag"]}])
+        digest = hashlib.sha256(hashlib.sha256(b"only").digest()).digest()
+        self.assertEqual(done["ChecksumSHA256"], f"{b64(digest)}-1")
+
     def test_parts_are_copied(self) -> None:
         self.put(PARTS[0], "source")
         upload, source = self.begin(), self.at("source")

@@ -36,12 +36,6 @@ pub async fn complete(call: Call, input: CompleteMultipartUploadInput) -> Answer
             let chosen = choose(&listed, &parts)?;
             let content = join(&upload, &chosen);
             check(&upload, &chosen, &claims, input.checksum_type.as_ref())?;
-            if upload.composite && listed.iter().any(|part| part.checksums.is_empty()) {
-                refuse!(
-                    InvalidRequest,
-                    "this upload has a composite checksum, so each part must be listed with its own"
-                );
-            }
             if input.mpu_object_size.is_some_and(|size| size != content.size as i64) {
                 refuse!(InvalidRequest, "the parts have {} bytes, and x-amz-mp-object-size disagrees", content.size);
             }
