@@ -106,6 +106,6 @@ class SignatureV4(DefaultSignature):
 
     def test_a_url_lasts_a_week_at_most(self) -> None:
         self.put()
-        for seconds, status in [(604_800, 200), (604_801, 400)]:
+        for seconds, status in [(604_800, 200), (604_801, 400), (-1, 403)]:
             url = self.s3.generate_presigned_url("get_object", self.at(), ExpiresIn=seconds)
             self.assertEqual(fetch("GET", url).status, status)

@@ -51,7 +51,7 @@ pub fn screen(request: &Parts) -> Result<Scheme> {
             "Signature" => v2_query = true,
             "X-Amz-Signature" => v4_query = true,
             "X-Amz-SignedHeaders" => signed_headers = Some(value),
-            "X-Amz-Expires" => expires = value.parse::<u32>().ok(),
+            "X-Amz-Expires" => expires = value.parse::<i64>().ok(),
             _ => {}
         }
     }
@@ -67,7 +67,10 @@ pub fn screen(request: &Parts) -> Result<Scheme> {
         (None, false, false) => Ok(Scheme::Unsigned),
         (None, true, false) => nothing_repeated(request).map(|()| Scheme::V2Query),
         (None, false, true) => match (signed_headers, expires) {
-            (Some(signed), Some(..=MAX_PRESIGNED_SECONDS)) => all_signed(headers, &signed).map(|()| Scheme::V4Query),
+            (Some(_), Some(..0)) => refuse!(AccessDenied, "the URL has expired"),
+            (Some(signed), Some(seconds)) if seconds <= i64::from(MAX_PRESIGNED_SECONDS) => {
+                all_signed(headers, &signed).map(|()| Scheme::V4Query)
+            }
             _ => refuse!(
                 AuthorizationQueryParametersError,
                 "a presigned URL needs X-Amz-SignedHeaders, and X-Amz-Expires of 0 to {MAX_PRESIGNED_SECONDS} seconds"
