@@ -89,6 +89,19 @@ class Case(unittest.TestCase):
         self.s3.put_bucket_versioning(Bucket=self.bucket, VersioningConfiguration={"Status": status})
 
     @contextmanager
+    def sending(self, headers: Mapping[str, str]) -> Iterator[None]:
+        """Adds headers to each request of the block, before it is signed."""
+
+        def add(params: dict[str, Any], **_: Any) -> None:
+            params["headers"].update(headers)
+
+        self.s3.meta.events.register("before-call.s3", add)
+        try:
+            yield
+        finally:
+            self.s3.meta.events.unregister("before-call.s3", add)
+
+    @contextmanager
     def refused(self, status: int, code: str) -> Iterator[dict[str, str]]:
         """Expects an error, and gives its headers once the block has ended."""
         headers: dict[str, str] = {}

@@ -33,6 +33,12 @@ class Objects(Case):
             self.s3.put_object(Bucket="no-such-bucket", Key="k", Body=noise(3 * MIB))
         self.assertEqual(self.s3.delete_object(**self.at())["ResponseMetadata"]["HTTPStatusCode"], 204)
 
+    def test_a_signature_may_be_dated_by_the_date_header(self) -> None:
+        # botocore fills the header in, and then sends no x-amz-date.
+        with self.sending({"Date": ""}):
+            self.put()
+            self.assertEqual(self.read(), b"data")
+
     def test_metadata_and_overrides(self) -> None:
         given = {
             "CacheControl": "max-age=5",

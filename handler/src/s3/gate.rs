@@ -150,6 +150,9 @@ impl Gate {
             }
             return call(&self.service, Request::from_parts(request, exchange.intake.unpaced())).await;
         }
+        if scheme == Scheme::V4Header {
+            irregular::restore_date(&mut request);
+        }
         if scheme == Scheme::V2Query {
             irregular::restore_headers(&mut request);
         }

@@ -15,7 +15,7 @@ use super::error::{Result, refusal};
 use super::host::Domains;
 use super::metadata::{CONTENT_HEADERS, USER_PREFIX};
 use super::signing::{self, Scheme, Verdict};
-use super::text::{pairs, parameters};
+use super::text::{pairs, parameters, set};
 
 /// In a query, these belong to the signature.
 const SIGNING: [&str; 8] =
@@ -42,6 +42,15 @@ pub fn restore_headers(request: &mut Parts) {
         if let (Ok(name), Ok(value)) = (HeaderName::try_from(&*name), HeaderValue::from_bytes(value.as_bytes())) {
             request.headers.entry(name).or_insert(value);
         }
+    }
+}
+
+/// Version 4 may be dated by `Date`, and s3s reads only `x-amz-date`. The signature covers the time either way.
+pub fn restore_date(request: &mut Parts) {
+    if !request.headers.contains_key("x-amz-date")
+        && let Some(date) = signing::plain_date(&request.headers)
+    {
+        set(&mut request.headers, "x-amz-date", date);
     }
 }
 

@@ -12,6 +12,7 @@ use s3s::route::S3Route;
 use s3s::service::S3Service;
 use s3s::{Body, S3Request, S3Response, S3Result};
 use strew_wire::{Kind, now_ms};
+use time::OffsetDateTime;
 
 use super::error::{Refusal, Result, refusal, refuse};
 use super::text::{header, parameters, parse_http_date};
@@ -83,7 +84,7 @@ pub fn screen(request: &Parts) -> Result<Scheme> {
 
 fn screen_header(request: &Parts, authorization: &str) -> Result<Scheme> {
     let headers = &request.headers;
-    let undated = || refusal!(AccessDenied, "a signed request needs a valid x-amz-date header");
+    let undated = || refusal!(AccessDenied, "a signed request needs a valid x-amz-date or Date header");
     match authorization.split_once(' ') {
         Some(("AWS4-HMAC-SHA256", fields)) => {
             let field = |name| fields.split([',', ' ']).find_map(|field| field.strip_prefix(name));
@@ -91,7 +92,13 @@ fn screen_header(request: &Parts, authorization: &str) -> Result<Scheme> {
             else {
                 refuse!(AuthorizationHeaderMalformed, "Authorization needs Credential, SignedHeaders and Signature");
             };
-            header(headers, "x-amz-date").filter(|date| date.len() == 16).ok_or_else(undated)?;
+            let is_dated = match header(headers, "x-amz-date") {
+                Some(date) => date.len() == 16,
+                None => plain_date(headers).is_some(),
+            };
+            if !is_dated {
+                return Err(undated());
+            }
             all_signed(headers, signed).map(|()| Scheme::V4Header)
         }
         Some(("AWS", credentials)) if credentials.contains(':') => {
@@ -108,6 +115,18 @@ fn screen_header(request: &Parts, authorization: &str) -> Result<Scheme> {
         None if authorization.is_empty() => refuse!(AccessDenied, "the Authorization header is empty"),
         _ => refuse!(InvalidArgument, "the Authorization header is neither AWS4-HMAC-SHA256 nor AWS"),
     }
+}
+
+/// The `Date` header, in the form that `x-amz-date` has.
+pub fn plain_date(headers: &HeaderMap) -> Option<String> {
+    let date = header(headers, DATE)?;
+    if date.len() == 16 && date.ends_with('Z') {
+        return Some(date.to_owned());
+    }
+    let time = OffsetDateTime::from_unix_timestamp(parse_http_date(date)?).ok()?;
+    let (year, month, day) = time.to_calendar_date();
+    let (hour, minute, second) = time.to_hms();
+    Some(format!("{year:04}{:02}{day:02}T{hour:02}{minute:02}{second:02}Z", u8::from(month)))
 }
 
 /// s3s leaves what is repeated out of a version 2 signature, so `?tagging&tagging` would turn one call into another.
