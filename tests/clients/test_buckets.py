@@ -133,8 +133,9 @@ class Versions(Case):
         with self.refused(404, "NoSuchKey") as headers:
             self.read()
         self.assertEqual(headers["x-amz-delete-marker"], "true")
-        with self.refused(412, "PreconditionFailed"):
-            self.s3.delete_object(**self.at(), IfMatch="*")
+        for condition in ({"IfMatch": "*"}, {"IfMatchSize": 5}, {"IfMatchLastModifiedTime": datetime.now(UTC)}):
+            with self.refused(412, "PreconditionFailed"):
+                self.s3.delete_object(**self.at(), **condition)
         with self.refused(405, "MethodNotAllowed"):
             self.read(VersionId=marker)
         self.assertEqual(self.read(VersionId="null"), b"null")

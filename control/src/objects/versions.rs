@@ -175,10 +175,12 @@ pub fn delete(
     condition: &Condition,
 ) -> Result<Deleted> {
     let target = if version.is_some() { find(txn, bucket, key, version)? } else { current(txn, bucket, key)? };
+    let expects_object =
+        condition.if_match.is_some() || condition.if_size.is_some() || condition.if_modified_second.is_some();
     match &target {
         Some(target) => check(condition, target)?,
         None if condition.if_stamp.is_some() => return Err(changed()),
-        None if version.is_none() && condition.if_match.is_some() && find(txn, bucket, key, None)?.is_some() => {
+        None if version.is_none() && expects_object && find(txn, bucket, key, None)?.is_some() => {
             return Err(Kind::PreconditionFailed.because("the object has been deleted already"));
         }
         None => {}
