@@ -2,6 +2,7 @@
 
 import hashlib
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 from support import MIB, Case, b64, crc32, etag, noise
 
@@ -184,6 +185,23 @@ class Objects(Case):
         self.assertEqual((self.read(), self.head()["ContentType"]), (b"onetwo", "a/b"))
         whole = self.put(b"onetwo", "whole", ChecksumCRC64NVME=self.head(ChecksumMode="ENABLED")["ChecksumCRC64NVME"])
         self.assertEqual(whole["ETag"], etag(b"onetwo"))
+
+    def test_a_write_refuses_a_header_that_it_would_not_act_on(self) -> None:
+        self.put(Tagging="a=1")
+        self.put(b"other", "source")
+        copy = partial(self.s3.copy_object, **self.at(), CopySource=self.at("source"))
+        for name, value, write in [
+            ("Content-Range", "bytes 0-0/4", partial(self.put, b"x")),
+            ("x-amz-if-match-size", "1", partial(self.put, b"x")),
+            ("x-amz-write-offset-bytes", "4", copy),
+            ("x-amz-copy-source-range", "bytes=0-0", copy),
+            ("If-Match", '"one", "two"', partial(self.s3.delete_object_tagging, **self.at())),
+            ("If-None-Match", "*", partial(self.s3.create_multipart_upload, **self.at())),
+        ]:
+            with self.subTest(name), self.sending({name: value}), self.refused(501, "NotImplemented"):
+                write()
+        got = self.s3.get_object(**self.at())
+        self.assertEqual((got["Body"].read(), got["TagCount"]), (b"data", 1))
 
     def test_what_is_not_supported_is_refused(self) -> None:
         for extra in [

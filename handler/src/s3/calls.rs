@@ -152,11 +152,14 @@ impl Front {
 
     fn begin<T>(&self, request: &mut S3Request<T>) -> Result<Call> {
         let Authorised { key_id, bucket } = request.extensions.remove().ok_or_else(ungated)?;
-        let exchange = request.extensions.remove().ok_or_else(ungated)?;
+        let exchange: Arc<Exchange> = request.extensions.remove().ok_or_else(ungated)?;
         let (mut headers, mut trailers) = (std::mem::take(&mut request.headers), request.trailing_headers.take());
         if let Some(vouched) = request.extensions.remove::<Vouched>() {
             headers.extend(vouched.withheld);
             trailers = vouched.trailers;
+        }
+        if !request.method.is_safe() {
+            unsupported::check_write(exchange.operation.get().copied().unwrap_or_default(), &headers)?;
         }
         Ok(Call { engine: self.0.clone(), key_id, bucket, headers, trailers, exchange })
     }

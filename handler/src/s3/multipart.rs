@@ -10,7 +10,7 @@ use super::calls::{Answer, Call};
 use super::checksum::{self, Claims, field};
 use super::error::{Result, refusal, refuse};
 use super::text::{etag, modified, seconds};
-use super::{acl, body, conditions, lifecycle, list, metadata};
+use super::{acl, body, lifecycle, list, metadata};
 use crate::write::Staged;
 
 pub const MAX_PARTS: u16 = 10_000;
@@ -30,9 +30,6 @@ pub async fn find(call: &Call, name: &Name, upload: &str, after: u16, limit: usi
 }
 
 pub async fn create(call: Call, input: CreateMultipartUploadInput) -> Answer<CreateMultipartUploadOutput> {
-    if conditions::on_write(&call.headers)? != Default::default() {
-        refuse!(NotImplemented, "an upload's conditions belong on the call that completes it");
-    }
     let algorithm = input.checksum_algorithm.map(|name| checksum::parse_algorithm(name.as_str())).transpose()?;
     let composite = match (algorithm, input.checksum_type.as_ref().map(ChecksumType::as_str)) {
         (None | Some(Algorithm::Crc64Nvme), None) => false,

@@ -3,9 +3,9 @@
 use http::{HeaderMap, Method, Uri};
 
 use super::acl::OWNER;
-use super::checksum;
 use super::error::{Result, refuse};
 use super::text::parameters;
+use super::{checksum, conditions};
 
 /// After `x-amz-`, the start of the name of each header of a feature that is missing.
 const FEATURES: [(&str, &str); 10] = [
@@ -37,6 +37,16 @@ const SUBRESOURCES: &str = "abac accelerate acl analytics annotation attributes 
     publicAccessBlock renameObject replication requestPayment restore retention select session tagging torrent \
     uploadId uploads versioning versions website";
 
+/// Headers that change what a write does, and the one call that acts on each.
+const CONFINED: [(&str, &str); 4] = [
+    ("x-amz-write-offset-bytes", "PutObject"),
+    ("x-amz-copy-source-range", "UploadPartCopy"),
+    ("x-amz-if-match-size", "DeleteObject"),
+    ("x-amz-if-match-last-modified-time", "DeleteObject"),
+];
+
+const CONDITIONAL_WRITES: [&str; 4] = ["PutObject", "CopyObject", "CompleteMultipartUpload", "DeleteObject"];
+
 fn among(words: &str, word: &str) -> bool {
     words.split(' ').any(|known| known == word)
 }
@@ -55,6 +65,16 @@ pub fn check_query(operation: &str, uri: &Uri) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Otherwise a put of one range would replace the whole object, and so would a copy that was meant to append.
+pub fn check_write(operation: &str, headers: &HeaderMap) -> Result<()> {
+    let confined = CONFINED.into_iter().filter(|(_, only)| *only != operation).map(|(name, _)| name);
+    let unjudged = conditions::ON_READ.into_iter().filter(|_| !CONDITIONAL_WRITES.contains(&operation));
+    match confined.chain(unjudged).chain(["content-range"]).find(|name| headers.contains_key(*name)) {
+        Some(name) => refuse!(NotImplemented, "{name} is not supported on {operation}"),
+        None => Ok(()),
+    }
 }
 
 pub fn check_headers(method: &Method, headers: &HeaderMap) -> Result<()> {
