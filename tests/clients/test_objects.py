@@ -98,6 +98,16 @@ class Objects(Case):
             with self.refused(412, "PreconditionFailed"):
                 self.read("k", **changed)
 
+    def test_conditional_attributes(self) -> None:
+        tag = self.put()["ETag"]
+        attributes = partial(self.s3.get_object_attributes, **self.at(), ObjectAttributes=["ObjectSize"])
+        with self.sending({"If-Match": tag}):
+            self.assertEqual(attributes()["ObjectSize"], 4)
+        with self.sending({"If-Match": '"other"'}), self.refused(412, "PreconditionFailed"):
+            attributes()
+        with self.sending({"If-None-Match": tag}), self.refused(304, "304"):
+            attributes()
+
     def test_conditional_changes(self) -> None:
         with self.refused(404, "NoSuchKey"):
             self.put(IfMatch="*")

@@ -181,6 +181,9 @@ pub async fn attributes(call: Call, input: GetObjectAttributesInput) -> Answer<G
     let limit = list::limit("x-amz-max-parts", input.max_parts)?;
     let opened = open(&call, &call.name(input.key), input.version_id.as_deref(), None).await?;
     let (object, content) = (&opened.object, &opened.object.content);
+    if !conditions::is_wanted(&call.headers, conditions::ON_READ, object)? {
+        refuse!(NotModified, "the object has not changed");
+    }
     let whole = checksum::of(content);
     let mut shown = dto::Checksum { checksum_type: Some(checksum::shown_type(whole.composite)), ..Default::default() };
     *field!(shown, whole.algorithm) = Some(whole.value);
