@@ -58,6 +58,15 @@ class Buckets(Case):
         with self.refused(404, "NoSuchTagSet"):
             self.s3.get_bucket_tagging(Bucket=self.bucket)
 
+    def test_a_bucket_is_made_with_its_tags(self) -> None:
+        name, tag = f"{self.bucket}-tagged", {"Key": "team", "Value": "a & b"}
+        with self.refused(400, "InvalidTag"):
+            self.s3.create_bucket(Bucket=name, CreateBucketConfiguration={"Tags": [tag, tag]})
+        self.s3.create_bucket(Bucket=name, CreateBucketConfiguration={"Tags": [tag]})
+        self.assertEqual(self.s3.get_bucket_tagging(Bucket=name)["TagSet"], [tag])
+        with self.refused(409, "BucketAlreadyOwnedByYou"):
+            self.s3.create_bucket(Bucket=self.bucket, CreateBucketConfiguration={"Tags": [tag]})
+
     def test_cors(self) -> None:
         rule = {"AllowedMethods": ["GET", "PUT"], "AllowedOrigins": ["https://*.test"], "AllowedHeaders": ["x-amz-*"]}
         self.s3.put_bucket_cors(Bucket=self.bucket, CORSConfiguration={"CORSRules": [rule]})

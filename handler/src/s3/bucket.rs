@@ -1,16 +1,18 @@
 //! Making, listing and deleting buckets, and their location and versioning.
 
+use memchr::memmem;
 use s3s::S3Response;
 use s3s::dto::*;
+use s3s::xml::Deserializer;
 use strew_model::spec::is_bucket_name;
 use strew_wire::Kind;
-use strew_wire::control::{CreateBucket, DeleteBucket, Setting};
+use strew_wire::control::{ConfigureBucket, CreateBucket, DeleteBucket, Setting};
 use strew_wire::record::{self, MAX_BUCKETS, Right, Versioning};
 
 use super::calls::{Answer, Call};
-use super::error::{Result, refuse};
+use super::error::{Result, refusal, refuse};
 use super::text::modified;
-use super::{acl, list};
+use super::{acl, list, tagging};
 
 /// Where S3 says that a bucket with no location is.
 const DEFAULT_REGION: &str = "us-east-1";
@@ -52,6 +54,7 @@ pub async fn create(call: Call, input: CreateBucketInput) -> Answer<CreateBucket
     if !is_bucket_name(&name) {
         refuse!(InvalidBucketName, "each label of a bucket's name starts and ends with a letter or a digit");
     }
+    let tags = tags_in(&call.xml)?;
     let made = S3Response::new(CreateBucketOutput { location: Some(format!("/{name}")) });
     let key = call.engine.access_key(&call.key_id).await?;
     let may_create = key.admin || key.create_buckets;
@@ -61,6 +64,9 @@ pub async fn create(call: Call, input: CreateBucketInput) -> Answer<CreateBucket
             CreateBucket { name: name.clone(), policy: DEFAULT_POLICY.to_owned(), location: location.clone(), owner };
         match call.engine.control.call(&create).await {
             Ok(_) => {
+                if !tags.is_empty() {
+                    call.engine.control.call(&ConfigureBucket { name, setting: Setting::Tags(tags) }).await?;
+                }
                 call.catch_up().await;
                 return Ok(made);
             }
@@ -72,7 +78,7 @@ pub async fn create(call: Call, input: CreateBucketInput) -> Answer<CreateBucket
     // Tools make their bucket before they write to it, so a key that may write is told that the bucket is its own.
     match call.engine.authorize(&call.key_id, Right::Write, &name).await {
         // In its first region alone, S3 lets a bucket be made twice.
-        Ok(bucket) if location.is_none() && bucket.location.is_none() => Ok(made),
+        Ok(bucket) if location.is_none() && bucket.location.is_none() && tags.is_empty() => Ok(made),
         Ok(_) => refuse!(BucketAlreadyOwnedByYou, "bucket {name} exists, and this key may use it"),
         Err(error) if !matches!(error.kind, Kind::Denied | Kind::NoSuchBucket) => Err(error.into()),
         Err(_) if may_create => refuse!(BucketAlreadyExists, "the name {name} is taken"),
@@ -91,6 +97,14 @@ fn location_in(configuration: CreateBucketConfiguration) -> Result<Option<String
         }
         Some(_) => refuse!(InvalidLocationConstraint, "a location has up to 63 letters, digits and hyphens"),
     }
+}
+
+/// s3s passes over the tags in a new bucket's configuration.
+fn tags_in(xml: &[u8]) -> Result<record::Tags> {
+    let Some(start) = memmem::find(xml, b"<Tags") else { return Ok(record::Tags::new()) };
+    let mut reader = Deserializer::new(&xml[start..]);
+    let tags = reader.named_element("Tags", |reader| reader.list_content::<Tag>("Tag"));
+    tagging::from_xml(tags.map_err(|error| refusal!(MalformedXML, "the tags: {error}"))?, tagging::MAX_ON_BUCKET)
 }
 
 pub async fn head(call: Call, _: HeadBucketInput) -> Answer<HeadBucketOutput> {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use http::HeaderMap;
 use s3s::access::{S3Access, S3AccessContext};
 use s3s::dto::*;
@@ -26,6 +27,8 @@ pub struct Call {
     pub bucket: Arc<Bucket>,
     pub headers: HeaderMap,
     pub trailers: Option<TrailingHeaders>,
+    /// The body as it came, if the call takes XML.
+    pub xml: Bytes,
     pub exchange: Arc<Exchange>,
 }
 
@@ -161,7 +164,8 @@ impl Front {
         if !request.method.is_safe() {
             unsupported::check_write(exchange.operation.get().copied().unwrap_or_default(), &headers)?;
         }
-        Ok(Call { engine: self.0.clone(), key_id, bucket, headers, trailers, exchange })
+        let xml = request.extensions.get::<document::Held>().map(|held| held.xml.clone()).unwrap_or_default();
+        Ok(Call { engine: self.0.clone(), key_id, bucket, headers, trailers, xml, exchange })
     }
 }
 

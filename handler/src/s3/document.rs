@@ -23,9 +23,10 @@ pub const MAX_SETTING_BYTES: usize = 1 << 20;
 const MAX_DEPTH: usize = 16;
 const RESERVED_AT_ONCE: usize = 64 << 10;
 
-/// Keeps a document's memory reserved for as long as its request lasts.
+/// A document, whose memory stays reserved for as long as its request lasts.
 #[derive(Clone)]
 pub struct Held {
+    pub xml: Bytes,
     _memory: Arc<Reservation>,
 }
 
@@ -59,7 +60,7 @@ pub async fn check(
         claims.check(&hasher.finish(), None)?;
     }
     check_shape(&xml)?;
-    Ok(Held { _memory: Arc::new(memory) })
+    Ok(Held { xml, _memory: Arc::new(memory) })
 }
 
 /// Refuses deep nesting, and what s3s would pass over: it drops CDATA, which would change a key that is to be deleted.

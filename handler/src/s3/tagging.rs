@@ -12,7 +12,7 @@ use super::read;
 use super::text::{header, pairs, parse_version};
 
 pub const MAX_ON_OBJECT: usize = 10;
-const MAX_ON_BUCKET: usize = 50;
+pub const MAX_ON_BUCKET: usize = 50;
 const MAX_KEY_CHARS: usize = 128;
 const MAX_VALUE_CHARS: usize = 256;
 
