@@ -21,6 +21,9 @@ use crate::engine::Engine;
 pub const MAX_LIST_BYTES: usize = 8 << 20;
 pub const MAX_SETTING_BYTES: usize = 1 << 20;
 const MAX_DEPTH: usize = 16;
+/// Parsed, even an empty element takes over a hundred bytes. These two have room for 10,000 parts with every field.
+const MAX_ELEMENTS: usize = 100_000;
+const MAX_UNDER_ROOT: usize = 10_000;
 const RESERVED_AT_ONCE: usize = 64 << 10;
 
 /// A document, whose memory stays reserved for as long as its request lasts.
@@ -63,18 +66,28 @@ pub async fn check(
     Ok(Held { xml, _memory: Arc::new(memory) })
 }
 
-/// Refuses deep nesting, and what s3s would pass over: it drops CDATA, which would change a key that is to be deleted.
+/// Refuses deep nesting, too many elements, and what s3s would pass over: it drops CDATA, which would change a key that
+/// is to be deleted.
 pub fn check_shape(xml: &[u8]) -> Result<()> {
-    let mut depth = 0usize;
+    let (mut depth, mut elements, mut under_root) = (0usize, 0usize, 0usize);
     for markup in xml.split(|&byte| byte == b'<').skip(1) {
         match markup {
             [b'!', b'[', ..] => refuse!(NotImplemented, "CDATA sections are not supported; escape the text"),
             [b'!', b'-', ..] | [b'?', ..] => {}
             [b'!', ..] => refuse!(MalformedXML, "a document type is not allowed"),
             [b'/', ..] => depth = depth.saturating_sub(1),
-            _ if markup.split(|&byte| byte == b'>').next().is_some_and(|tag| tag.ends_with(b"/")) => {}
-            _ if depth == MAX_DEPTH => refuse!(MalformedXML, "XML may nest at most {MAX_DEPTH} deep"),
-            _ => depth += 1,
+            _ => {
+                let is_empty = markup.split(|&byte| byte == b'>').next().is_some_and(|tag| tag.ends_with(b"/"));
+                elements += 1;
+                under_root += usize::from(depth == 1);
+                depth += usize::from(!is_empty);
+            }
+        }
+        if depth > MAX_DEPTH {
+            refuse!(MalformedXML, "XML may nest at most {MAX_DEPTH} deep");
+        }
+        if elements > MAX_ELEMENTS || under_root > MAX_UNDER_ROOT {
+            refuse!(MalformedXML, "XML has at most {MAX_ELEMENTS} elements, and {MAX_UNDER_ROOT} just under its root");
         }
     }
     Ok(())

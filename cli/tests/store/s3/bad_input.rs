@@ -76,6 +76,9 @@ async fn bad_xml_and_unknown_subresources_change_nothing() {
     let k = "<Object><Key>k</Key></Object>";
     delete(&k.repeat(1_001)).send().await.is(400, "MalformedXML");
     delete(&format!("{k}{}{}", "<a>".repeat(100_000), "</a>".repeat(100_000))).send().await.is(400, "MalformedXML");
+    for crowd in ["<a/>".repeat(10_000), format!("<a>{}</a>", "<b/>".repeat(100_000))] {
+        delete(&format!("{k}{crowd}")).send().await.is(400, "MalformedXML");
+    }
     delete(&format!("{k}<Object>")).send().await.is(400, "MalformedXML");
     delete("<Object><Key>k<![CDATA[eep]]></Key></Object>").send().await.is(501, "NotImplemented");
     delete(k).header("content-md5", "AAAAAAAAAAAAAAAAAAAAAA==").send().await.is(400, "BadDigest");
