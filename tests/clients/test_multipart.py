@@ -102,6 +102,17 @@ class Multipart(Case):
         )
         self.assertEqual(self.read(), PARTS[0] + PARTS[0][10:20])
 
+    def test_a_copied_part_has_at_most_five_gibibytes(self) -> None:
+        tag = self.put(bytes(32 * MIB), "source")["ETag"]
+        huge, numbers = self.begin("huge"), range(1, 162)
+        for number in numbers:
+            self.s3.upload_part_copy(**huge, PartNumber=number, CopySource=self.at("source"))
+        self.complete(huge, [{"PartNumber": number, "ETag": tag} for number in numbers])
+        upload = self.begin()
+        with self.refused(400, "InvalidRequest"):
+            self.s3.upload_part_copy(**upload, PartNumber=1, CopySource=self.at("huge"))
+        self.s3.delete_object(**self.at("huge"))
+
     def test_uploads_are_listed_and_aborted(self) -> None:
         uploads = [self.begin(key) for key in ("a", "a", "b/1", "b/2", "c")]
         pages = self.s3.get_paginator("list_multipart_uploads").paginate(

@@ -87,6 +87,9 @@ pub async fn part(call: Call, input: UploadPartCopyInput) -> Answer<UploadPartCo
         refuse!(InvalidRequest, "a client encrypted the source, and parts would lose its key; copy it in one request");
     }
     let range = input.copy_source_range.map_or(Ok(0..content.size), |range| parse_range(&range, content.size))?;
+    if range.end - range.start > body::MAX_BODY_BYTES {
+        refuse!(InvalidRequest, "a part has at most 5 GiB; copy the source in ranges");
+    }
     let staged = source.stage(&call, range, upload.algorithm).await?;
     let mut result = CopyPartResult { e_tag: etag(&staged.content.etag), ..Default::default() };
     if let Some(checksum) = &staged.content.checksum {
