@@ -105,6 +105,7 @@ class Buckets(Case):
         mistakes: list[tuple[int, str, dict[str, Any]]] = [
             (400, "InvalidArgument", {"Expiration": {"Days": 0}}),
             (400, "InvalidArgument", {"Expiration": {"Date": datetime(2040, 1, 1, 5, tzinfo=UTC)}}),
+            (400, "InvalidArgument", {"Transitions": [{"Date": datetime(2040, 1, 1, 5, tzinfo=UTC)}]}),
             (400, "InvalidArgument", {"ID": "rule0"}),
             (400, "MalformedXML", {"Status": "enabled"}),
             (501, "NotImplemented", {"Transitions": [{"Days": 30, "StorageClass": "GLACIER"}]}),

@@ -50,6 +50,9 @@ pub async fn delete(call: Call, _: DeleteBucketLifecycleInput) -> Answer<DeleteB
 }
 
 fn from_xml(xml: dto::LifecycleRule) -> Result<LifecycleRule> {
+    for date in xml.transitions.iter().flatten().filter_map(|transition| transition.date.clone()) {
+        midnight_ms(date)?;
+    }
     if xml.transitions.is_some() || xml.noncurrent_version_transitions.is_some() {
         refuse!(NotImplemented, "transitions are not supported: there is one storage class");
     }
@@ -77,11 +80,7 @@ fn from_xml(xml: dto::LifecycleRule) -> Result<LifecycleRule> {
     match xml.expiration.map(|expiry| (expiry.days, expiry.date, expiry.expired_object_delete_marker)) {
         None => {}
         Some((days @ Some(_), None, None | Some(false))) => rule.expire_days = positive("Days", days)?,
-        Some((None, Some(date), None | Some(false))) => {
-            let nanoseconds = time::OffsetDateTime::from(date).unix_timestamp_nanos();
-            let at_ms = u64::try_from(nanoseconds / 1_000_000).ok().filter(|ms| ms % DAY_MS == 0);
-            rule.expire_at_ms = Some(at_ms.ok_or_else(|| refusal!(InvalidArgument, "Date must be a midnight, UTC"))?);
-        }
+        Some((None, Some(date), None | Some(false))) => rule.expire_at_ms = Some(midnight_ms(date)?),
         Some((None, None, Some(markers))) => rule.expire_markers = markers,
         Some(_) => refuse!(MalformedXML, "Expiration has one of Days, Date and ExpiredObjectDeleteMarker"),
     }
@@ -99,6 +98,12 @@ fn from_xml(xml: dto::LifecycleRule) -> Result<LifecycleRule> {
         refuse!(InvalidRequest, "delete markers and uploads cannot be chosen by tags or by size");
     }
     Ok(rule)
+}
+
+fn midnight_ms(date: Timestamp) -> Result<u64> {
+    let nanoseconds = time::OffsetDateTime::from(date).unix_timestamp_nanos();
+    let at_ms = u64::try_from(nanoseconds / 1_000_000).ok().filter(|ms| ms % DAY_MS == 0);
+    at_ms.ok_or_else(|| refusal!(InvalidArgument, "Date must be a midnight, UTC"))
 }
 
 /// A rule with no actions, which says only what it applies to.
