@@ -19,7 +19,11 @@ const FILE: &str = "items.db";
 const DAMAGED_FILE: &str = "items.damaged.db";
 const FORMAT: i64 = 1;
 const MAX_GROUP: usize = 256;
-/// After this long without a write, the log is folded in and the space of deleted items given back.
+/// After this long without a write, some pages of deleted items are given back. Only a few at a time, since moving
+/// them takes room in the log, and the disk may be nearly full.
+const SHRINK_AFTER: Duration = Duration::from_millis(5);
+const SHRINK_PAGES: u32 = 256;
+/// After this long, the log is folded in and emptied.
 const TIDY_AFTER: Duration = Duration::from_secs(2);
 
 /// The first byte of a key.
@@ -148,7 +152,7 @@ impl Shared {
         // Nothing is written to a store that exists, so that it opens on a full disk.
         if format == 0 {
             let set_up = format!(
-                "PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = WAL;
+                "PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;
                  CREATE TABLE IF NOT EXISTS items (key BLOB PRIMARY KEY, value BLOB NOT NULL);
                  PRAGMA user_version = {FORMAT};"
             );
@@ -180,11 +184,15 @@ impl Shared {
     }
 
     fn write_groups(&self, mut writer: Connection, queue: &mpsc::Receiver<Request>) {
-        let mut untidy = false;
+        let (mut untidy, mut has_slack) = (true, true);
         loop {
-            let first = match queue.recv_timeout(TIDY_AFTER) {
+            let first = match queue.recv_timeout(if has_slack { SHRINK_AFTER } else { TIDY_AFTER }) {
                 Ok(request) => request,
                 Err(RecvTimeoutError::Disconnected) => return,
+                Err(RecvTimeoutError::Timeout) if has_slack => {
+                    has_slack = shrink(&writer).unwrap_or(false);
+                    continue;
+                }
                 Err(RecvTimeoutError::Timeout) => {
                     untidy = untidy && writer.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)").is_err();
                     continue;
@@ -200,6 +208,7 @@ impl Shared {
                 writer = self.start_afresh(error).unwrap_or(writer);
             }
             untidy = true;
+            has_slack |= group.iter().flat_map(|(changes, _)| changes).any(|it| matches!(it, Change::DeleteRange(..)));
             group.into_iter().for_each(|(_, reply)| drop(reply.send(result.clone())));
         }
     }
@@ -231,6 +240,16 @@ impl Shared {
         self.bytes.store(self.bytes.load(Relaxed).saturating_add_signed(grown), Relaxed);
         Ok(())
     }
+}
+
+/// Gives some free pages back, and says whether there may be more.
+fn shrink(writer: &Connection) -> rusqlite::Result<bool> {
+    let mut freed = 0;
+    writer.pragma(None, "incremental_vacuum", SHRINK_PAGES, |_| {
+        freed += 1;
+        Ok(())
+    })?;
+    Ok(freed == SHRINK_PAGES)
 }
 
 fn fault(error: rusqlite::Error) -> Error {

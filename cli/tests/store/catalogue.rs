@@ -219,7 +219,8 @@ fn next(calls: &[Call], time: f64, words: &[&str]) -> f64 {
 #[tokio::test]
 #[ignore = "needs strace"]
 async fn with_tools_everything_is_synced_in_order_before_it_is_acknowledged() {
-    let manifests = topology(&[("paris", 3)], "{code: {reedSolomon: {data: 2, parity: 1}}}");
+    // With this code every node gets a piece of every object, small or large.
+    let manifests = topology(&[("paris", 3)], "{code: {reedSolomon: {data: 1, parity: 2}}}");
     let store = Store::start_on(None, Options { manifests, ..Options::default() }).await;
     for process in ["paris-disk-0", "control"] {
         store.kill(process);
