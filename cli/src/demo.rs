@@ -86,7 +86,7 @@ async fn show(store: &mut Store, manifests: &Manifests, file: PathBuf, len: u64,
     let plan = estimate(manifests, DEFAULT_POLICY, "paris", len)?;
     let (shown, survives) = (printable(&file.file_name().unwrap_or_default().to_string_lossy()), words(plan.tolerates));
     format.say(&format!(
-        "Stored {shown} ({}) through paris as {}, which survives {survives}.\n ",
+        "Stored {shown} ({}) through paris as {}, which survives {survives}.",
         size(len),
         plan.code
     ))?;
@@ -121,10 +121,10 @@ async fn show(store: &mut Store, manifests: &Manifests, file: PathBuf, len: u64,
         .map(|link| (format!("{} -> {}", link.from, link.to), counts(link)))
         .chain([("all".to_owned(), totals)]);
     let rows = rows.map(|(link, [sent, pieces, replicas])| [link, size(sent), size(pieces), size(replicas)]);
-    format.say(&table(["LINK", ">SENT", ">PIECES WOULD SEND", ">REPLICAS WOULD SEND"], rows))?;
+    format.say(&format!("\n{}", table(["LINK", ">SENT", ">PIECES WOULD SEND", ">REPLICAS WOULD SEND"], rows)))?;
 
     store.signal(Signal::KILL, |process| process.cluster == "berlin").await;
-    format.say(" \nKilled every process in berlin.")?;
+    format.say("\nKilled every process in berlin.")?;
     let (mut stream, mut original) =
         (madrid.get(&name, GetOptions::default()).await?.stream, std::fs::File::open(&file)?);
     let mut identical = true;

@@ -1,34 +1,32 @@
 //! One data folder: its identity, its capacity, and pieces whether they are files or items.
 
 use std::fs::File;
-use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use bytes::{Buf, Bytes};
-use futures::{StreamExt, stream};
+use bytes::Bytes;
 use parking_lot::Mutex;
-use strew_wire::bytes_in::{ByteStream, BytesIn};
+use strew_wire::bytes_in::BytesIn;
 use strew_wire::codec::{from_record, to_record};
 use strew_wire::keys::write_private;
 use strew_wire::node::{Head, JournalEntry, Position};
 use strew_wire::piece::{FOOTER_BYTES, PieceId, check_footer};
 use strew_wire::role::lock_folder;
 use strew_wire::rpc::INLINE_BYTES;
-use strew_wire::{Error, Fixed, Kind, NodeId, Result, random_u64};
+use strew_wire::{Fixed, Kind, NodeId, Result, random_u64};
 use tokio::task::spawn_blocking;
 
-use crate::files::{Files, Incoming, is_absent, is_media_fault, make_folder};
+use crate::files::{Files, Incoming, is_absent, make_folder};
 use crate::items::{Change, Items, Space, key};
+use crate::stored::{Stored, read_fault};
 
 const ID_FILE: &str = "node-id";
 const ID_PREFIX: &str = "strew-node-1:";
 /// Pieces up to this size are items, which share an fsync. A piece for a section is always a file.
 const MAX_ITEM_BYTES: usize = INLINE_BYTES;
-/// How much is written or read at a time.
-const CHUNK_BYTES: usize = 256 << 10;
+/// How much is written at a time.
+const CHUNK_BYTES: usize = 512 << 10;
 const MAX_HEADROOM_BYTES: u64 = 128 << 20;
 const JOURNAL_PAGE_BYTES: usize = 4 << 20;
 
@@ -42,13 +40,6 @@ pub struct Disk {
     file_bytes: AtomicU64,
     head: Mutex<Option<Head>>,
     _lock: File,
-}
-
-/// A piece that is open for reading.
-#[derive(Clone)]
-pub enum Stored {
-    Item(Bytes),
-    File(Arc<File>, u64),
 }
 
 /// Space taken for a write in progress, given back unless the write becomes a file.
@@ -287,54 +278,4 @@ impl Drop for Reserved<'_> {
     fn drop(&mut self) {
         self.0.release(self.1);
     }
-}
-
-impl Stored {
-    pub fn len(&self) -> u64 {
-        match self {
-            Self::Item(bytes) => bytes.remaining() as u64,
-            Self::File(_, len) => *len,
-        }
-    }
-
-    /// Blocks.
-    pub fn read(&self, range: Range<u64>) -> Result<Bytes> {
-        self.check(&range)?;
-        match self {
-            Self::Item(bytes) => Ok(bytes.slice(range.start as usize..range.end as usize)),
-            Self::File(file, _) => {
-                let mut bytes = vec![0; (range.end - range.start) as usize];
-                file.read_exact_at(&mut bytes, range.start).map_err(read_fault)?;
-                Ok(bytes.into())
-            }
-        }
-    }
-
-    pub fn stream(self, ranges: Vec<Range<u64>>) -> Result<ByteStream> {
-        ranges.iter().try_for_each(|range| self.check(range))?;
-        let split = |range: Range<u64>| {
-            range.clone().step_by(CHUNK_BYTES).map(move |at| at..range.end.min(at + CHUNK_BYTES as u64))
-        };
-        let read = move |range: Range<u64>| {
-            let piece = self.clone();
-            async move {
-                match piece {
-                    Self::Item(_) => piece.read(range),
-                    Self::File(..) => spawn_blocking(move || piece.read(range)).await?,
-                }
-            }
-        };
-        Ok(stream::iter(ranges.into_iter().flat_map(split)).then(read).boxed())
-    }
-
-    fn check(&self, range: &Range<u64>) -> Result<()> {
-        match range.start <= range.end && range.end <= self.len() {
-            true => Ok(()),
-            false => Err(Kind::Damaged.because("the piece is shorter than what was written")),
-        }
-    }
-}
-
-fn read_fault(error: std::io::Error) -> Error {
-    if is_media_fault(&error) { Kind::Damaged.because(error) } else { error.into() }
 }

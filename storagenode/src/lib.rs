@@ -7,6 +7,7 @@ mod items;
 mod join;
 mod routes;
 mod scrub;
+mod stored;
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;

@@ -12,8 +12,8 @@ use strew_wire::{Kind, Result, now_ms};
 use tokio::time::sleep;
 
 use crate::Node;
-use crate::disk::Stored;
 use crate::items::{Change, Space, key};
+use crate::stored::Stored;
 
 const PIECES_PER_STEP: usize = 256;
 /// What looking a piece up costs the disk, in bytes read.

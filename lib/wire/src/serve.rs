@@ -20,6 +20,7 @@ use tokio::io::{AsyncRead, AsyncWrite, BufReader};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -72,6 +73,9 @@ pub(crate) fn tune(stream: &TcpStream) -> std::io::Result<()> {
     stream.set_nodelay(true)
 }
 
+/// What rustls may hold to send. Its default is just short of a block and its framing, which costs a second write.
+pub(crate) const TLS_WRITE_BYTES: Option<usize> = Some(144 << 10);
+
 /// rustls reads 4 KiB at a time, which would be a system call each.
 pub(crate) fn read_ahead(stream: TcpStream) -> BufReader<TcpStream> {
     BufReader::with_capacity(64 << 10, stream)
@@ -95,16 +99,31 @@ pub struct Server {
     pub max_connections: usize,
     /// The most that is read ahead on one connection, which also bounds a request's headers.
     pub buffer_bytes: usize,
+    /// Only other roles call it.
+    pub is_internal: bool,
 }
 
 impl Server {
     pub fn plain(listener: TcpListener) -> Self {
-        Self { listener, tls: None, idle: Duration::from_secs(30), max_connections: 4096, buffer_bytes: 128 << 10 }
+        Self {
+            listener,
+            tls: None,
+            idle: Duration::from_secs(30),
+            max_connections: 4096,
+            buffer_bytes: 128 << 10,
+            is_internal: false,
+        }
     }
 
     pub fn internal(listener: TcpListener, tls: Tls) -> Self {
         let tls: TlsSource = Arc::new(move || tls.server());
-        Self { tls: Some(tls), idle: INTERNAL_IDLE, max_connections: 16_384, ..Self::plain(listener) }
+        Self {
+            tls: Some(tls),
+            idle: INTERNAL_IDLE,
+            max_connections: 16_384,
+            is_internal: true,
+            ..Self::plain(listener)
+        }
     }
 
     /// Serves until `stop`, then waits for the requests in progress.
@@ -117,7 +136,11 @@ impl Server {
         let (tasks, room) = (TaskTracker::new(), Arc::new(Semaphore::new(self.max_connections)));
         let mut http = http1::Builder::new();
         http.timer(TokioTimer::new()).header_read_timeout(self.idle).max_buf_size(self.buffer_bytes);
-        http.max_headers(400).auto_date_header(true);
+        http.auto_date_header(!self.is_internal);
+        // More than hyper's usual 100 costs an allocation for each request.
+        if !self.is_internal {
+            http.max_headers(400);
+        }
         let accept = || async { (room.clone().acquire_owned().await, self.listener.accept().await) };
         while let Some((permit, accepted)) = stop.run_until_cancelled(accept()).await {
             let (stream, remote) = match accepted.and_then(|pair| tune(&pair.0).map(|()| pair)) {
@@ -135,8 +158,9 @@ impl Server {
                 let Some(tls) = tls else {
                     return converse(http, stream, Connection { remote, identity: None }, stop, answer).await;
                 };
-                match timeout(HANDSHAKE_TIMEOUT, tokio_rustls::TlsAcceptor::from(tls).accept(read_ahead(stream))).await
-                {
+                let accepting = TlsAcceptor::from(tls)
+                    .accept_with(read_ahead(stream), |session| session.set_buffer_limit(TLS_WRITE_BYTES));
+                match timeout(HANDSHAKE_TIMEOUT, accepting).await {
                     Ok(Ok(stream)) => {
                         let certificate = stream.get_ref().1.peer_certificates().and_then(|chain| chain.first());
                         let identity = certificate.and_then(|der| Claims::from_der(der).ok()).map(|c| c.identity);

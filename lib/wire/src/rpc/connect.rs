@@ -17,7 +17,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
-use crate::serve::{read_ahead, tune};
+use crate::serve::{TLS_WRITE_BYTES, read_ahead, tune};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 
@@ -45,7 +45,9 @@ impl tower_service::Service<http::Uri> for Connector {
             let name = ServerName::try_from(name.to_string()).map_err(io::Error::other)?;
             let stream = TcpStream::connect(&*address).await?;
             tune(&stream)?;
-            Ok(Link(TokioIo::new(TlsConnector::from(tls()).connect(name, read_ahead(stream)).await?)))
+            let connecting = TlsConnector::from(tls())
+                .connect_with(name, read_ahead(stream), |session| session.set_buffer_limit(TLS_WRITE_BYTES));
+            Ok(Link(TokioIo::new(connecting.await?)))
         };
         Box::pin(async { tokio::time::timeout(CONNECT_TIMEOUT, connect).await? })
     }
