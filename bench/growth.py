@@ -1,10 +1,12 @@
 """Times the same calls on a store of some objects, and again with ten times as many."""
 
 import argparse
+import json
 import os
 import random
 import signal
 import time
+from pathlib import Path
 from statistics import median
 
 from load import cycle, presign, wrk
@@ -42,20 +44,21 @@ def scrape_ms(store: Store) -> float:
 
 
 def finding_ms(store: Store) -> float:
-    """Freezes a node, and times the count of degraded segments while it rises. The node then returns."""
-    pid, samples = store.process("madrid-disk-0")["pid"], [(0.0, 0.0)]
+    """Freezes a node, and reads from the control node's log how long it took to queue its segments."""
+    pid, log = store.process("madrid-disk-0")["pid"], Path(store.process("control")["log"])
+
+    def scans() -> list[dict[str, float]]:
+        return [json.loads(line) for line in log.read_text().splitlines() if "reassessed" in line]
+
+    earlier = len(scans())
     os.kill(pid, signal.SIGSTOP)
     try:
-        while len(samples) == 1 or time.monotonic() - samples[-1][0] < 2:
-            if (found := segments(store, "degraded")) != samples[-1][1]:
-                samples.append((time.monotonic(), found))
-            time.sleep(0.02)
+        wait_until("its segments are found", lambda: scans()[earlier:], 600)
     finally:
         os.kill(pid, signal.SIGCONT)
     wait_until("the store is healthy again", lambda: segments(store, "degraded") == 0, 600)
-    # The last step is cut short by the end of the work.
-    (began, first), (ended, last) = samples[1], samples[-2 if len(samples) > 3 else -1]
-    return (ended - began) * 1e3 / max(last - first, 1)
+    scan = scans()[earlier]
+    return scan["seconds"] * 1e3 / scan["segments"]
 
 
 def measure(store: Store) -> dict[str, float]:

@@ -15,6 +15,7 @@ from stores import STREW, TOPOLOGIES, Store, described, running, wait_until
 
 HOSTS = {"paris": "10.77.0.1", "berlin": "10.77.0.2"}
 RATE = 100e6
+ROUND_TRIP = 0.1
 PIECES = """---
 apiVersion: strew.dev/v1alpha1
 kind: UploadPolicy
@@ -79,7 +80,8 @@ def timed(store: Store, cluster: str, *args: str) -> float:
     return time.perf_counter() - began
 
 
-def measure(scratch: Path, round_trip: float, size: int) -> None:
+def measure(scratch: Path, round_trip: float, size: int) -> dict[str, float]:
+    """Prints how a large upload did, and gives the seconds for small calls from the cluster without the catalogue."""
     large, small = scratch / "large", scratch / "small"
     large.write_bytes(os.urandom(size))
     small.write_bytes(os.urandom(4096))
@@ -92,19 +94,21 @@ def measure(scratch: Path, round_trip: float, size: int) -> None:
         if not round_trip:
             pieces = timed(store, "paris", "put", str(large), "pieces/large")
             print(f"  and is {pieces / auto:.2f}x as fast as with forwarding: Pieces")
-            return
-        for args in [("put", str(small), "auto/small"), ("get", "auto/small", "-")]:
-            seconds = median(timed(store, "berlin", *args) for _ in range(15))
-            print(f"  a 4 KiB {args[0]} from the cluster without the catalogue: {seconds / round_trip:.2f} round trips")
+        calls = [("put", str(small), "auto/small"), ("get", "auto/small", "-")]
+        return {args[0]: median(timed(store, "berlin", *args) for _ in range(15)) for args in calls}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--megabytes", type=int, default=150, help="in the large upload")
     size = parser.parse_args().megabytes * 10**6
-    for round_trip in (0.0, 0.1):
+    seconds = []
+    for round_trip in (0.0, ROUND_TRIP):
         with tempfile.TemporaryDirectory(prefix="strew-bench-") as scratch:
-            measure(Path(scratch), round_trip, size)
+            seconds.append(measure(Path(scratch), round_trip, size))
+    for call, local in seconds[0].items():
+        trips = (seconds[1][call] - local) / ROUND_TRIP
+        print(f"a 4 KiB {call} from afar: {trips:.2f} round trips, and {local * 1e3:.0f} ms with no delay")
 
 
 if __name__ == "__main__":

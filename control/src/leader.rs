@@ -128,7 +128,9 @@ impl Leader {
             timeout(GATE_PATIENCE, self.gate.subscribe().wait_for(|gate| *gate != Gate::Listening)).await.is_ok();
         match &*self.gate.borrow() {
             Gate::Open => Ok(()),
-            Gate::Listening => Err(Kind::Overloaded.because("no storage node has reported to the control node yet")),
+            Gate::Listening => {
+                Err(Kind::Overloaded.because("too few storage nodes have reported to the control node yet"))
+            }
             Gate::Fenced(why) => Err(Kind::Overloaded.because(why)),
         }
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use strew_wire::control::{Liveness, NodeInfo, Roster, Standing};
 use strew_wire::piece::PieceId;
 use strew_wire::{Id, NodeId, Result};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::Healing;
 use super::health::{assess, enqueue};
@@ -63,7 +63,7 @@ pub async fn reassess_changed_nodes(leader: &Arc<Leader>) -> Result<Duration> {
 }
 
 async fn reassess(leader: &Leader, node: NodeId, now: u8) -> Result<()> {
-    let mut next = Some(Vec::new());
+    let (mut next, mut looked_at, began) = (Some(Vec::new()), 0, Instant::now());
     while let Some(from) = next {
         let world = leader.world.subscribe();
         let page = move |txn: &mut Txn<'_>| {
@@ -86,9 +86,13 @@ async fn reassess(leader: &Leader, node: NodeId, now: u8) -> Result<()> {
             let unchanged = condition(world.node(node)) == now;
             let next = pieces.last().filter(|_| unchanged && pieces.len() == PAGE).map(|(key, ())| after(key));
             txn.put(ASSESSED, &node_key(node), &if unchanged && next.is_none() { now } else { MIXED });
-            Ok(next)
+            Ok((next, pieces.len()))
         };
-        next = leader.catalogue.write(page).await?;
+        let (rest, count) = leader.catalogue.write(page).await?;
+        (next, looked_at) = (rest, looked_at + count);
+    }
+    if looked_at > 0 {
+        tracing::info!(%node, segments = looked_at, seconds = began.elapsed().as_secs_f64(), "reassessed a node's segments");
     }
     Ok(())
 }

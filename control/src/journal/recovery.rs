@@ -43,7 +43,7 @@ async fn run(leader: &Leader, call: Recover) -> Result<Recovered> {
                 .because("the catalogue is up to date with the storage nodes; there is nothing to recover"));
         }
         Gate::Listening => {
-            return Err(Kind::Overloaded.because("no storage node has reported yet; start them, and try again"));
+            return Err(Kind::Overloaded.because("too few storage nodes have reported yet; start them, and try again"));
         }
     }
     let (heads, witnesses) = leader.members.lock().heads();

@@ -100,9 +100,10 @@ impl Manifests {
         if !ours && !kind.is_empty() && !version.is_empty() && !version.starts_with("strew") {
             return Ok(());
         }
+        let fault =
+            |value: &str| if value.is_empty() { "is missing".into() } else { format!("`{value}` is not known") };
         if version != spec::API_VERSION {
-            let fault = if version.is_empty() { "is missing".into() } else { format!("`{version}` is not known") };
-            return Err(Problem::new(&resource, "apiVersion", fault, format!("write {}", spec::API_VERSION)));
+            return Err(Problem::new(&resource, "apiVersion", fault(&version), format!("write {}", spec::API_VERSION)));
         }
         match kind.as_str() {
             "StorageCluster" => push(&mut self.clusters, &resource, document),
@@ -115,7 +116,7 @@ impl Manifests {
             _ => Err(Problem::new(
                 &resource,
                 "kind",
-                format!("`{kind}` is not known"),
+                fault(&kind),
                 "write ObjectStore, StorageCluster, UploadPolicy or Bucket",
             )),
         }

@@ -15,6 +15,9 @@ use crate::pki::{Claims, Credentials, Identity, Role};
 use crate::{Error, Kind, Result, metrics};
 
 const RELOAD_EVERY: Duration = Duration::from_secs(2);
+/// With records of 16 KiB, each is copied to a few bytes past the same offset in another page. On AMD processors
+/// glibc's `memcpy` is several times slower for that.
+const RECORD_BYTES: usize = 16_000;
 
 struct Loaded {
     credentials: Credentials,
@@ -146,11 +149,12 @@ fn load(credentials: Credentials) -> Result<Loaded> {
         .map_err(invalid)?;
     // Without resumption, every connection shows a certificate that is valid now.
     server.send_tls13_tickets = 0;
-    let client = ClientConfig::builder_with_provider(provider())
+    let mut client = ClientConfig::builder_with_provider(provider())
         .with_protocol_versions(&versions)
         .map_err(invalid)?
         .with_root_certificates(roots)
         .with_client_auth_cert(chain, key)
         .map_err(invalid)?;
+    (server.max_fragment_size, client.max_fragment_size) = (Some(RECORD_BYTES), Some(RECORD_BYTES));
     Ok(Loaded { credentials, claims, server: Arc::new(server), client: Arc::new(client) })
 }
