@@ -1,8 +1,9 @@
 //! Decides one segment's nodes and links from the view, so that a write needs no round trip before it starts.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
+use fastrand::Rng;
 use parking_lot::Mutex;
 use strew_model::placement::{Candidate, Slot, narrowed, place, rows_and_sites};
 use strew_model::policy::{Grade, words};
@@ -12,7 +13,7 @@ use strew_model::write::{Hop, plan_write};
 use strew_model::{RowIndex, Scheme};
 use strew_wire::handler::Target;
 use strew_wire::record::{PolicyId, Stamp};
-use strew_wire::{Error, Kind, Result, random_u64};
+use strew_wire::{Error, Kind, Result, now_ms, random_u64};
 
 use super::Job;
 use crate::view::View;
@@ -30,6 +31,14 @@ pub struct Placement {
     pub tree: Arc<Hop>,
     pub targets: Vec<Target>,
     pub grade: Grade,
+}
+
+/// Tiny pieces that are written at about the same time draw the same nodes, and so share those nodes' fsyncs.
+fn draws(piece_len: u64) -> Rng {
+    const TINY_BYTES: u64 = 16 << 10;
+    const TOGETHER_MS: u64 = 100;
+    static SALT: LazyLock<u64> = LazyLock::new(random_u64);
+    if piece_len <= TINY_BYTES { Rng::with_seed(*SALT ^ (now_ms() / TOGETHER_MS)) } else { Rng::new() }
 }
 
 impl Job {
@@ -55,7 +64,7 @@ impl Job {
         let piece_len = len / self.scheme.columns() as u64;
         let nodes: Vec<Candidate<'_>> = nodes.filter_map(|node| node.candidate(topology, piece_len)).collect();
         let attempt = |scheme: Scheme| {
-            let slots = place(policy, scheme, &sites, &nodes, &[], &mut fastrand::Rng::new());
+            let slots = place(policy, scheme, &sites, &nodes, &[], &mut draws(piece_len));
             (policy.grade(scheme, &rows_and_sites(&slots)), scheme, slots)
         };
         let (mut grade, mut scheme, mut slots) = attempt(self.scheme);
