@@ -153,7 +153,11 @@ impl Leader {
         self.journal.check_accepting(self)?;
         // The world is read when the change runs, so that a scan which follows a node's death cannot miss it.
         let world = self.world.subscribe();
-        let (value, sequence) = self.catalogue.write_at(move |txn| change(txn, &world.borrow().clone())).await?;
+        let change = move |txn: &mut Txn<'_>| {
+            let world = world.borrow().clone();
+            change(txn, &world)
+        };
+        let (value, sequence) = self.catalogue.write_at(change).await?;
         self.await_shipped(sequence).await?;
         self.sync_directory().await.map_err(|error| Kind::Unavailable.because(error))?;
         Ok(value)
@@ -171,18 +175,33 @@ impl Leader {
 
     /// A handler of the cluster, or of the nearest neighbour that reaches its nodes if it has none.
     pub fn handler_for(&self, world: &World, cluster: &str, allowed: impl Fn(&str) -> bool) -> Result<Peer> {
+        let best = self.handlers_for(world, cluster, allowed).next();
+        best.ok_or_else(|| Kind::Unreachable.because(format_args!("no handler reaches {cluster}")))
+    }
+
+    /// All such handlers, nearest first, and otherwise in a random order.
+    pub fn handlers_for(
+        &self,
+        world: &World,
+        cluster: &str,
+        allowed: impl Fn(&str) -> bool,
+    ) -> impl Iterator<Item = Peer> {
         let topology = &world.directory.topology;
         let has_own = topology.index(cluster).is_none_or(|site| topology.sites[site].has_handler);
         let price = |handler: &HandlerInfo| match has_own {
             true => (handler.cluster == cluster).then_some(0.0),
             false => topology.link(&handler.cluster, cluster).filter(|_| allowed(&handler.cluster)),
         };
-        let priced =
-            world.roster.handlers.iter().filter_map(|handler| Some((price(handler)?, fastrand::u32(..), handler)));
-        let best = priced.min_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
-        let (_, _, handler) =
-            best.ok_or_else(|| Kind::Unreachable.because(format_args!("no handler reaches {cluster}")))?;
-        Ok(self.control.peers.get(&handler.address, &Identity::of(Role::Handler, &handler.cluster).dns_name()))
+        let mut priced: Vec<_> = world
+            .roster
+            .handlers
+            .iter()
+            .filter_map(|handler| Some((price(handler)?, fastrand::u32(..), handler)))
+            .collect();
+        priced.sort_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
+        priced.into_iter().map(|(_, _, handler)| {
+            self.control.peers.get(&handler.address, &Identity::of(Role::Handler, &handler.cluster).dns_name())
+        })
     }
 
     /// Gives a handler work that may take long, and stops waiting if it drops out of the roster.
@@ -199,9 +218,13 @@ impl Leader {
 
     /// Calls a storage node through a handler.
     pub async fn ask_node<C: Relayed>(&self, world: &World, node: &NodeInfo, call: C) -> Result<C::Reply> {
-        let relay = Relay { address: node.address.clone(), dns_name: node.identity.dns_name(), call };
-        self.handler_for(world, node.cluster(), |_| true)?.call(&relay).await.map_err(|error| error.about(&node.name))
+        relay(&self.handler_for(world, node.cluster(), |_| true)?, node, call).await
     }
+}
+
+pub async fn relay<C: Relayed>(handler: &Peer, node: &NodeInfo, call: C) -> Result<C::Reply> {
+    let relay = Relay { address: node.address.clone(), dns_name: node.identity.dns_name(), call };
+    handler.call(&relay).await.map_err(|error| error.about(&node.name))
 }
 
 /// One step of a background job: any `async fn(&Arc<Leader>) -> Result<Duration>`.

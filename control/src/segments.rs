@@ -59,7 +59,7 @@ pub fn acquire(txn: &mut Txn<'_>, world: &World, extents: &[Extent], mut new: Ve
     Ok(())
 }
 
-fn admit(txn: &mut Txn<'_>, world: &World, segment: Segment) -> Result<StoredSegment> {
+fn admit(txn: &mut Txn<'_>, world: &World, mut segment: Segment) -> Result<StoredSegment> {
     if txn.get(CONDEMNED, &segment.id.0)?.is_some()
         || segment.id.created_ms().saturating_add(MAX_UPLOAD_AGE_MS) < now_ms()
     {
@@ -69,9 +69,7 @@ fn admit(txn: &mut Txn<'_>, world: &World, segment: Segment) -> Result<StoredSeg
     if segment.pieces.iter().any(|piece| usize::from(piece.row) >= segment.scheme.pieces()) {
         return Err(Kind::Invalid.because("a piece is not one of its code's"));
     }
-    if !heal::is_acceptable(txn, &segment, world)? {
-        return Err(Kind::Overloaded.because("too many of the upload's nodes left while it ran; send it again"));
-    }
+    heal::grade_again(txn, &mut segment, world)?;
     reindex(txn, world, None, Some(&segment))?;
     Ok(StoredSegment { segment, references: 0, unused_since: 0 })
 }

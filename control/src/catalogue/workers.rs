@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use strew_wire::keys::MasterKey;
+use strew_wire::node::Position;
 use strew_wire::record::Stamp;
 use strew_wire::{Kind, Result};
 use tokio::sync::{oneshot, watch};
@@ -45,7 +46,13 @@ impl Catalogue {
     pub fn start(location: &Location, master: &MasterKey) -> Result<Self> {
         let (progress, term) = (watch::Sender::default(), Arc::<Mutex<Option<u64>>>::default());
         let (writes, queue) = mpsc::channel();
-        let mut writer = Writer { master: master.clone(), term: term.clone(), progress: progress.clone(), cleared: 0 };
+        let mut writer = Writer {
+            master: master.clone(),
+            term: term.clone(),
+            progress: progress.clone(),
+            cleared: 0,
+            reached: Position::default(),
+        };
         let (queue, place) = (Mutex::new(queue), location.clone());
         let write = move || {
             work(&place, &queue, MAX_WRITE_GROUP, |backend, jobs, finishes| writer.commit(backend, jobs, finishes))
@@ -156,6 +163,8 @@ struct Writer {
     progress: watch::Sender<Progress>,
     /// The outbox has been emptied up to this entry.
     cleared: u64,
+    /// The last entry that this writer has committed.
+    reached: Position,
 }
 
 impl Writer {
@@ -168,6 +177,11 @@ impl Writer {
             return Err(Kind::Standby.because("another control node has taken charge"));
         }
         let before = txn.get(STATE, &[])?.unwrap_or_default();
+        if before.epoch == self.reached.epoch && before.sequence < self.reached.sequence {
+            return Err(
+                Kind::Standby.because("the database has lost commits, as after a failover to a replica that lagged")
+            );
+        }
         txn.last_stamp = before.last_stamp;
         finishes.extend(jobs.map(|job| job(Ok(&mut txn))));
         if term.is_some() && began.elapsed() > LONG_GROUP {
@@ -194,6 +208,7 @@ impl Writer {
         let changes = txn.broken.take().map_or(Ok(txn.changes), Err)?;
         backend.write(&changes)?;
         backend.commit()?;
+        self.reached = Position { epoch: state.epoch, sequence: state.sequence };
         self.progress.send_if_modified(|progress| {
             let old = *progress;
             (progress.committed, progress.directory) = (state.sequence, directory);

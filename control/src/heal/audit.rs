@@ -194,7 +194,11 @@ async fn judge(leader: &Leader, world: &World) -> Result<()> {
 pub async fn report_fault(leader: Arc<Leader>, ReportFault { node, piece, reason }: ReportFault) -> Result<()> {
     leader.await_gate().await?;
     let world = leader.world.subscribe();
-    if leader.catalogue.write(move |txn| segments::mark_lost(txn, &world.borrow().clone(), node, piece)).await? {
+    let mark = move |txn: &mut Txn<'_>| {
+        let world = world.borrow().clone();
+        segments::mark_lost(txn, &world, node, piece)
+    };
+    if leader.catalogue.write(mark).await? {
         leader.note_faults(node, 1, reason);
     }
     Ok(())

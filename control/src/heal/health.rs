@@ -4,7 +4,7 @@ use strew_model::placement::{Slot, rows_and_sites};
 use strew_model::policy::Grade;
 use strew_wire::control::{Liveness, NodeInfo, Standing};
 use strew_wire::record::{Piece, Segment};
-use strew_wire::{Id, Result};
+use strew_wire::{Id, Kind, Result};
 
 use crate::catalogue::Txn;
 use crate::tables::{COUNTS, Count, NODE_PIECES, QUEUE, URGENCY, node_key};
@@ -82,18 +82,23 @@ pub fn assess(segment: &Segment, world: &World) -> Health {
     if own().count() == placed.len() && own().all(|piece| settled(&piece)) { Health::Healthy } else { Health::Untidy }
 }
 
-/// Whether a new segment may still be committed. Nothing drains or repairs it until then, and an upload can be long.
-pub fn is_acceptable(txn: &mut Txn<'_>, segment: &Segment, world: &World) -> Result<bool> {
-    let mut left = Vec::new();
-    for slot in slots(segment, world, |node| node.liveness != Liveness::Dead) {
-        let stays = match world.node(slot.node).map(|node| node.standing) {
-            // One with no pieces may have been reported as drained, and be about to stop.
-            Some(Standing::Draining) => txn.get(NODE_PIECES, &node_key(slot.node))?.is_some(),
-            standing => standing == Some(Standing::Trusted),
-        };
-        left.extend(stays.then_some(slot));
+/// Checks that a new segment may still be committed. Nothing drains or repairs it until then, and an upload can be long.
+pub fn grade_again(txn: &mut Txn<'_>, segment: &mut Segment, world: &World) -> Result<()> {
+    for slot in slots(segment, world, |node| node.standing == Standing::Draining) {
+        // One with no pieces may have been reported as drained, and be about to stop.
+        if txn.get(NODE_PIECES, &node_key(slot.node))?.is_none() {
+            segment.pieces.retain(|piece| piece.node != slot.node);
+        }
     }
-    Ok(world.policy(segment.policy)?.grade(segment.scheme, &rows_and_sites(&left)) != Grade::Refused)
+    let left = slots(segment, world, |node| {
+        node.liveness != Liveness::Dead && matches!(node.standing, Standing::Trusted | Standing::Draining)
+    });
+    match world.policy(segment.policy)?.grade(segment.scheme, &rows_and_sites(&left)) {
+        Grade::Refused => {
+            Err(Kind::Overloaded.because("too many of the upload's nodes left while it ran; send it again"))
+        }
+        Grade::Degraded | Grade::Whole => Ok(()),
+    }
 }
 
 /// Moves a segment to its place in the queue, or out of it, and keeps the counts in step.

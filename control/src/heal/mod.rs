@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 pub use audit::report_fault;
-pub use health::{assess, enqueue, is_acceptable};
+pub use health::{assess, enqueue, grade_again};
 pub use inspect::{check, locate, migrate};
 use parking_lot::Mutex;
 pub use repair::arrange;

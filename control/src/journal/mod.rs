@@ -158,7 +158,10 @@ impl Leader {
 
     /// Fences the catalogue off if a node proves that another has got further. A node cannot forge that proof.
     pub async fn check_head(&self, head: Head, id: NodeId, node: &str) -> Result<()> {
-        if head.term == self.journal.term || self.catalogue.read(move |txn| covers(txn, head)).await? {
+        let committed = self.catalogue.progress.borrow().committed;
+        if (head.term == self.journal.term && head.position.sequence <= committed)
+            || self.catalogue.read(move |txn| covers(txn, head)).await?
+        {
             return Ok(());
         }
         if !is_genuine(&self.control.master, head) {

@@ -17,7 +17,7 @@ use tokio::time::{sleep, sleep_until};
 use super::{Entry, open_entry};
 use crate::catalogue::{Table, Txn};
 use crate::leader::{Gate, Leader};
-use crate::tables::{BUCKETS, COUNTS, CURRENT, Count, FENCE, HISTORY, LEASE, SEGMENTS, STATE, State, after};
+use crate::tables::{BUCKETS, COUNTS, CURRENT, Count, FENCE, HISTORY, LEASE, SEGMENTS, STATE, State, TERMS, after};
 use crate::world::{World, touch_directory};
 use crate::{config, segments};
 
@@ -47,9 +47,15 @@ async fn run(leader: &Leader, call: Recover) -> Result<Recovered> {
         }
     }
     let (heads, witnesses) = leader.members.lock().heads();
-    // A catalogue from a backup may have given other nodes entries of its own, under the same numbers.
-    let is_from_backup = heads.contains_key(&leader.journal.epoch);
-    let (entries, nodes_read) = gather(leader, |node| !is_from_backup || witnesses.contains(&node)).await;
+    let (mut entries, witnesses_read) = gather(leader, |node| witnesses.contains(&node)).await;
+    let (others, others_read) = gather(leader, |node| !witnesses.contains(&node)).await;
+    // A catalogue from a backup may have given the others entries of its own, under numbers that were taken.
+    let start = Position { epoch: leader.journal.epoch, sequence: leader.journal.shipped_at_start };
+    let may_be_forked = |at: &Position| heads.contains_key(&start.epoch) && at.epoch == start.epoch && *at > start;
+    for (position, entry) in others.into_iter().filter(|(at, _)| !may_be_forked(at)) {
+        entries.entry(position).or_insert(entry);
+    }
+    let nodes_read = witnesses_read + others_read;
     let epoch = choose_epoch(&entries, &heads, &call)?;
     let mut ancestors: BTreeSet<u64> =
         entries.keys().map(|position| position.epoch).chain(heads.keys().copied()).collect();
@@ -181,16 +187,21 @@ fn unbroken_run(mut entries: Entries, epoch: u64, head: u64, force: bool) -> Res
     Ok(run)
 }
 
+/// Empties the catalogue of all but what keeps it fenced, and what tells its own history from the nodes'.
 async fn clear(leader: &Leader) -> Result<()> {
-    let page = |txn: &mut Txn<'_>| {
-        txn.update(STATE, &[], |state| state.loading = true)?;
-        let kept = [STATE.key(&[]), LEASE.key(&[]), FENCE.key(&[])];
-        let rows = txn.scan_raw(&[], &[u8::MAX], PAGE)?;
-        let more = rows.len() == PAGE;
-        rows.into_iter().filter(|(key, _)| !kept.contains(key)).for_each(|(key, _)| txn.set_raw(key, None));
-        Ok(more)
-    };
-    while leader.catalogue.write(page).await? {}
+    let mut next = Some(Vec::new());
+    while let Some(from) = next {
+        let page = move |txn: &mut Txn<'_>| {
+            txn.update(STATE, &[], |state| state.loading = true)?;
+            let kept = [STATE.key(&[]), LEASE.key(&[]), FENCE.key(&[]), TERMS.key(&[])];
+            let rows = txn.scan_raw(&from, &[u8::MAX], PAGE)?;
+            let next = rows.last().map(|(key, _)| after(key));
+            let doomed = rows.into_iter().filter(|(key, _)| !kept.iter().any(|table| key.starts_with(table)));
+            doomed.for_each(|(key, _)| txn.set_raw(key, None));
+            Ok(next)
+        };
+        next = leader.catalogue.write(page).await?;
+    }
     Ok(())
 }
 

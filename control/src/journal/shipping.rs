@@ -60,7 +60,7 @@ pub async fn ship(leader: &Arc<Leader>) -> Result<Duration> {
                 Ok(()) => drop(acknowledged.insert(node)),
                 Err(error) => {
                     tracing::warn!(%error, "a node did not take the journal");
-                    shun(leader, &world, node);
+                    leader.journal.shunned.lock().insert(node, Instant::now());
                 }
             }
         }
@@ -72,15 +72,6 @@ pub async fn ship(leader: &Arc<Leader>) -> Result<Duration> {
     remember(leader, holders).await?;
     leader.catalogue.progress.send_modify(|progress| progress.shipped = last.sequence);
     Ok(Duration::ZERO)
-}
-
-/// After a second failure in one cluster, the fault is more likely on the way there, so all its nodes are left out.
-fn shun(leader: &Leader, world: &World, failed: NodeId) {
-    let mut shunned = leader.journal.shunned.lock();
-    let is_beside = |other: &NodeId| world.site_of(*other) == world.site_of(failed);
-    let whole_cluster = shunned.keys().any(is_beside) && !world.roster.nodes.keys().all(is_beside);
-    let nodes = world.roster.nodes.keys().filter(|&node| *node == failed || (whole_cluster && is_beside(node)));
-    shunned.extend(nodes.map(|&node| (node, Instant::now())));
 }
 
 fn waiting(txn: &mut Txn<'_>, epoch: u64, shipped: u64) -> Result<Vec<JournalEntry>> {
@@ -136,7 +127,15 @@ pub(super) fn is_possible(world: &World) -> bool {
 /// The nodes for the next entries. Those that have just failed are left out, if the store can do without them.
 fn holders_now<'a>(leader: &Leader, world: &'a World) -> Option<Vec<&'a NodeInfo>> {
     let mut shunned = leader.journal.shunned.lock();
-    let chosen = choose(leader, world, |node| !shunned.contains_key(&node));
+    let mut chosen = choose(leader, world, |node| !shunned.contains_key(&node));
+    if shunned.len() > 1 {
+        // After two failures in one cluster, the fault is more likely on the way there.
+        let failures = |node| shunned.keys().filter(|&&other| world.site_of(other) == world.site_of(node)).count();
+        let elsewhere = choose(leader, world, |node| !shunned.contains_key(&node) && failures(node) < 2);
+        if safety(world, &elsewhere) >= safety(world, &chosen) {
+            chosen = elsewhere;
+        }
+    }
     let directory = &world.directory;
     let strict = || {
         directory

@@ -329,7 +329,12 @@ pub async fn declare_lost(leader: Arc<Leader>, DeclareLost { name }: DeclareLost
         return Err(Kind::Conflict.because(format_args!("{} is up, so {name} is not lost; {cure}", alive.name)));
     }
     for node in named {
-        leader.members.lock().nodes.entry(node.id).and_modify(|node| node.record.gone = true);
+        leader
+            .members
+            .lock()
+            .nodes
+            .entry(node.id)
+            .and_modify(|node| (node.record.gone, node.record.dead) = (true, true));
     }
     leader.publish_roster();
     leader.save_nodes(false).await

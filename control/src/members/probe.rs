@@ -4,13 +4,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::stream::FuturesUnordered;
 use futures::{StreamExt, stream};
 use strew_wire::control::NodeInfo;
 use strew_wire::node::FindPieces;
-use strew_wire::{Fixed, Result};
+use strew_wire::{Fixed, Kind, Result};
 use tokio::time::Instant;
 
-use crate::leader::Leader;
+use crate::leader::{Leader, relay};
 
 const EVERY: Duration = Duration::from_secs(10);
 /// While some node is failing, so that its return is seen at once.
@@ -39,7 +40,17 @@ async fn ask(leader: &Leader, only_failing: bool) {
     };
     let ask_one = async |node: &NodeInfo| {
         let nothing = FindPieces { node: node.id, segment: Fixed([u8::MAX; 16]) };
-        let answer = leader.ask_node(&world, node, nothing).await;
+        // The fault may be one handler's, so a node that has failed is asked through several.
+        let handlers: Vec<_> =
+            leader.handlers_for(&world, node.cluster(), |_| true).take(if only_failing { 3 } else { 1 }).collect();
+        let mut answers: FuturesUnordered<_> =
+            handlers.iter().map(|handler| relay(handler, node, nothing.clone())).collect();
+        let mut answer = Err(Kind::Unreachable.because(format_args!("no handler reaches {}", node.name)));
+        while answer.is_err()
+            && let Some(next) = answers.next().await
+        {
+            answer = next;
+        }
         let mut members = leader.members.lock();
         let Some(member) = members.nodes.get_mut(&node.id) else { return };
         match answer {
