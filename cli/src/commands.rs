@@ -64,7 +64,7 @@ enum Command {
     /// Rename an object or a folder. Under one policy no bytes move, and it is atomic.
     Mv(Connected<folders::Args>),
     /// Give an object a second name.
-    Ln(Connected<folders::Args>),
+    Ln(Connected<folders::Link>),
     /// Freeze a folder as it is now, and print its root key.
     Snapshot(Connected<trees::Snapshot>),
     /// Make a snapshot's objects live again.

@@ -73,6 +73,10 @@ pub fn size(bytes: u64) -> String {
         .map_or(format!("{bytes} B"), |(unit, count)| format!("{count:.1} {unit}"))
 }
 
+pub fn counted(count: u64, noun: &str) -> String {
+    strew_model::policy::counted(count as usize, noun)
+}
+
 pub fn time(ms: u64) -> String {
     humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(ms.min(253_402_300_799_000))).to_string()
 }

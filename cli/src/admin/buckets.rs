@@ -7,10 +7,11 @@ use strew_wire::control::{ConfigureBucket, Setting};
 use strew_wire::record::{Bucket, Versioning};
 
 use crate::objects::Address;
-use crate::output::{Format, size, time};
+use crate::output::{Format, counted, size, time};
 
 #[derive(clap::Args)]
 pub struct Make {
+    /// 3 to 63 lower-case letters, digits, dots and hyphens.
     bucket: Address,
     /// The UploadPolicy for its objects.
     #[arg(long, default_value = DEFAULT_POLICY, value_name = "NAME")]
@@ -19,11 +20,13 @@ pub struct Make {
 
 #[derive(clap::Args)]
 pub struct Remove {
+    /// It must have no object or version left.
     bucket: Address,
 }
 
 #[derive(clap::Args)]
 pub struct Configure {
+    /// With no other argument, it is only shown.
     bucket: Address,
     /// The UploadPolicy for new objects. `strew migrate` brings the old ones to it.
     #[arg(long, value_name = "NAME")]
@@ -85,7 +88,7 @@ pub async fn configure(args: Configure, client: &Client, format: Format) -> Resu
     for setting in settings.into_iter().flatten() {
         bucket = client.call(&ConfigureBucket { name: name.to_owned(), setting }).await?;
     }
-    let (bytes, objects) = (bucket.max_bytes.map(size), bucket.max_objects.map(|count| format!("{count} objects")));
+    let (bytes, objects) = (bucket.max_bytes.map(size), bucket.max_objects.map(|count| counted(count, "object")));
     let quota =
         Some([bytes, objects].into_iter().flatten().collect::<Vec<_>>().join(", ")).filter(|quota| !quota.is_empty());
     let versioning = format!("{:?}", bucket.versioning).to_lowercase();

@@ -6,7 +6,7 @@ use strew_wire::Id;
 use strew_wire::control::{self, Checked, Finding, Located, Migrated, Sighting};
 
 use crate::objects::Address;
-use crate::output::{Format, printable, progress, size, table};
+use crate::output::{Format, counted, printable, progress, size, table};
 
 #[derive(clap::Args)]
 pub struct Check {
@@ -17,6 +17,7 @@ pub struct Check {
 
 /// It fails if anything is degraded or unreadable.
 pub async fn check(args: Check, client: &Client, format: Format) -> Result<()> {
+    let has_prefix = args.under.as_ref().is_some_and(|Address(name)| !name.key.is_empty());
     let scopes = match args.under {
         Some(Address(name)) => vec![(name.bucket, name.key)],
         None => client.buckets().await?.into_iter().map(|bucket| (bucket.name, String::new())).collect(),
@@ -36,21 +37,23 @@ pub async fn check(args: Check, client: &Client, format: Format) -> Result<()> {
         }
     }
     bar.finish_and_clear();
+    ensure!(total.objects > 0 || !has_prefix, "no object has that prefix");
     let unreadable = total.findings.iter().filter(|finding| finding.margin.is_none()).count();
     let (degraded, healthy) = (total.findings.len() - unreadable, total.objects - total.findings.len() as u64);
     let report = serde_json::json!({
         "objects": total.objects, "bytes": total.bytes, "healthy": healthy, "degraded": degraded, "unreadable": unreadable, "findings": total.findings,
     });
     let describe = |it: &Finding| {
-        let state = it
-            .margin
-            .map_or("cannot be read".to_owned(), |margin| format!("is degraded, and can lose {margin} more nodes"));
+        let state = it.margin.map_or("cannot be read".to_owned(), |margin| {
+            format!("is degraded, and can lose {}", counted(margin as u64, "more node"))
+        });
         let faults: String = it.faults.iter().map(|fault| format!("  {}\n", printable(fault))).collect();
-        format!("{}/{} (version {}) {state}\n{faults}", it.bucket, printable(&it.key), it.version)
+        let version = if it.version == "null" { String::new() } else { format!(" (version {})", it.version) };
+        format!("{}/{}{version} {state}\n{faults}", it.bucket, printable(&it.key))
     };
     let summary = format!(
-        "checked {} objects ({}): {healthy} healthy, {degraded} degraded, {unreadable} unreadable",
-        total.objects,
+        "checked {} ({}): {healthy} healthy, {degraded} degraded, {unreadable} unreadable",
+        counted(total.objects, "object"),
         size(total.bytes)
     );
     format.report(&report, |_| total.findings.iter().map(describe).collect::<String>() + &summary)?;
@@ -60,6 +63,7 @@ pub async fn check(args: Check, client: &Client, format: Format) -> Result<()> {
 
 #[derive(clap::Args)]
 pub struct Migrate {
+    /// The bucket whose objects to re-code.
     bucket: String,
 }
 
@@ -80,12 +84,13 @@ pub async fn migrate(args: Migrate, client: &Client, format: Format) -> Result<(
     bar.finish_and_clear();
     let failures: String = total.failures.iter().map(|failure| format!("{failure}\n")).collect();
     format.report(&total, |it| {
-        format!("{failures}re-coded {} segments ({}) among {} objects", it.segments, size(it.bytes), it.objects)
+        let (segments, objects) = (counted(it.segments, "segment"), counted(it.objects, "object"));
+        format!("{failures}re-coded {segments} ({}) among {objects}", size(it.bytes))
     })?;
     ensure!(
         total.failures.is_empty(),
-        "{} segments are as they were; run it again once their cause is gone",
-        total.failures.len()
+        "{} could not be re-coded; run it again once the cause is gone",
+        counted(total.failures.len() as u64, "segment")
     );
     Ok(())
 }
@@ -102,10 +107,8 @@ pub struct Recover {
 
 pub async fn recover(Recover { epoch, force }: Recover, client: &Client, format: Format) -> Result<()> {
     format.report(&client.call(&control::Recover { epoch, force }).await?, |it| {
-        format!(
-            "recovered {} buckets and {} objects from {} journal entries on {} nodes",
-            it.buckets, it.objects, it.entries, it.nodes_read
-        )
+        let (buckets, objects) = (counted(it.buckets, "bucket"), counted(it.objects, "object"));
+        format!("recovered {buckets} and {objects} from the journal on {}", counted(it.nodes_read as u64, "node"))
     })
 }
 

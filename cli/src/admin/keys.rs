@@ -4,7 +4,7 @@ use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use strew_client::{Client, Identity};
 use strew_wire::control::{DeleteKey, Grant, ListKeys, PutKey};
 use strew_wire::record::{AccessKey, Right};
@@ -27,6 +27,7 @@ pub fn keygen(args: Keygen, format: Format) -> Result<()> {
     if file.as_os_str() == "-" {
         return print(&identity.to_text());
     }
+    ensure!(!file.exists(), "{} exists, and what it encrypted needs it; name another file", file.display());
     let write = || {
         file.parent().map(std::fs::create_dir_all).transpose()?;
         let mut new = std::fs::File::options().write(true).create_new(true).mode(0o600).open(&file)?;

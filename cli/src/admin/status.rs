@@ -1,5 +1,7 @@
 //! `strew status` and `strew usage`.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use strew_client::Client;
 use strew_model::policy::words;
@@ -8,7 +10,9 @@ use strew_wire::control::{
 };
 
 use crate::connect::{Connection, access_key};
-use crate::output::{Format, size, table};
+use crate::output::{Format, size, table, warn};
+
+const QUIET_FOR: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -22,7 +26,16 @@ pub async fn status(args: Args, connection: &Connection, format: Format) -> Resu
         let key = access_key().map(|(id, secret)| strew_control::page_key(id.trim(), secret.trim()))?;
         return format.report(&serde_json::json!({"pageKey": key}), |_| key.clone());
     }
-    format.report(&connection.client()?.call(&GetStatus {}).await?, describe)
+    let client = connection.client()?;
+    let mut asking = std::pin::pin!(client.call(&GetStatus {}));
+    let status = match tokio::time::timeout(QUIET_FOR, &mut asking).await {
+        Ok(status) => status,
+        Err(_) => {
+            warn("no answer yet; the control node may be down. Still trying");
+            asking.await
+        }
+    };
+    format.report(&status?, describe)
 }
 
 fn describe(status: &Status) -> String {

@@ -59,7 +59,8 @@ pub async fn run(args: Args) -> Result<()> {
         store.announce()?;
         let urls = store.layout.urls();
         let mut text: String = urls.iter().map(|(cluster, url)| format!("  {cluster:10} {url}\n")).collect();
-        let (master, control) = (&store.layout.master, &store.layout.processes[0]);
+        let (master, processes) = (&store.layout.master, &store.layout.processes);
+        let control = processes.iter().find(|it| it.cluster == status.leader).unwrap_or(&processes[0]);
         let page_key = strew_control::page_key(&master.root_key_id(), &master.secret_for(&master.root_key_id()));
         text += &format!("Its status page: {}#{page_key}\n", control.metrics.trim_end_matches("metrics"));
         text.extend(status.needs_recovery.map(|why| format!("\nNote: {why}.\n")));

@@ -2,12 +2,12 @@
 
 use anyhow::{Result, ensure};
 use futures::TryStreamExt;
-use strew_client::{Client, Kind, Moved, Name, plain_size};
+use strew_client::{Client, Error, Kind, Moved, Name, plain_size};
 
 use super::list::{Line, Printer};
 use super::{Address, Place};
 use crate::connect::Connection;
-use crate::output::{Format, print, printable, size};
+use crate::output::{Format, counted, print, printable, size};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -43,17 +43,24 @@ pub async fn is_folder(address: &Address, client: &Client) -> bool {
     address.is_folder() || client.stat(&address.0, None, false).await.is_err_and(|error| error.kind == Kind::NoSuchKey)
 }
 
+/// The missing object may be a folder.
+pub fn mention_folders(error: Error) -> Error {
+    if error.kind == Kind::NoSuchKey { error.kind.because(format_args!("{error}; a folder needs -r")) } else { error }
+}
+
 pub fn report(verb: &str, moved: Moved, format: Format) -> Result<()> {
     ensure!(moved.objects > 0, "there is no object there");
     let how = if moved.recoded { "; the policies differ, so each was stored again" } else { "" };
-    let text = format!("{verb} {} object{}{how}", moved.objects, if moved.objects == 1 { "" } else { "s" });
+    let text = format!("{verb} {}{how}", counted(moved.objects, "object"));
     format.report(&serde_json::json!({"objects": moved.objects, "recoded": moved.recoded}), |_| text)
 }
 
 pub async fn copy(args: Args, client: &Client, format: Format) -> Result<()> {
+    let is_local = args.from.0.key.is_empty() && std::path::Path::new(&args.from.0.bucket).is_file();
+    ensure!(args.recursive || !is_local, "`cp` copies within the store; `put` stores a file");
     ensure!(args.recursive || !args.from.is_folder(), "the source is a folder; pass -r");
     let (from, to) = args.names(args.recursive);
-    report("copied", client.copy(&from, &to, args.recursive).await?, format)
+    report("copied", client.copy(&from, &to, args.recursive).await.map_err(mention_folders)?, format)
 }
 
 /// Like the shell's, it takes a folder without being told.
@@ -63,10 +70,19 @@ pub async fn rename(args: Args, client: &Client, format: Format) -> Result<()> {
     report("moved", client.rename(&from, &to, folder).await?, format)
 }
 
-pub async fn link(args: Args, client: &Client, format: Format) -> Result<()> {
-    ensure!(!args.recursive, "only an object can have a second name; `cp -r` shares a folder's bytes too");
-    let (from, to) = args.names(false);
-    client.link(args.from.object()?, &to).await?;
+#[derive(clap::Args)]
+pub struct Link {
+    /// An object. `cp -r` shares a whole folder's bytes.
+    #[arg(value_name = "BUCKET/KEY")]
+    from: Address,
+    /// Its second name. After a bucket or a trailing slash, its own name is added.
+    #[arg(value_name = "BUCKET/KEY")]
+    to: Address,
+}
+
+pub async fn link(args: Link, client: &Client, format: Format) -> Result<()> {
+    let (from, to) = (args.from.object()?, destination(&args.from, &args.to, false));
+    client.link(from, &to).await?;
     format.report(&to, |to| format!("{} is also {}", printable(&from.to_string()), printable(&to.to_string())))
 }
 
@@ -103,7 +119,8 @@ pub async fn tree(args: Tree, connection: &Connection, format: Format) -> Result
             totals = (totals.0 + 1, totals.1 + bytes);
         }
     }
-    print(&format!("{bucket}/{}\n{}\n{} objects, {}\n", printable(&prefix), draw(&lines), totals.0, size(totals.1)))
+    let (objects, bytes) = (counted(totals.0, "object"), size(totals.1));
+    print(&format!("{bucket}/{}\n{}\n{objects}, {bytes}\n", printable(&prefix), draw(&lines)))
 }
 
 /// Works from the bottom up, since a line's form depends on whether a sibling follows it.

@@ -80,7 +80,7 @@ async fn fetch(args: Args, connection: &Connection, format: Format) -> Result<()
     let (name, mut options) = (&from.0, GetOptions::default());
     ensure!(!name.key.is_empty(), "{} is not one object; add a key after a slash, or pass -r", name.bucket);
     (options.range, options.version) = (args.range.unwrap_or_default(), args.version_id);
-    let download = client.get(name, options).await?;
+    let download = client.get(name, options).await.map_err(super::folders::mention_folders)?;
     let bar = progress(Some(download.range.end - download.range.start));
     let mut file = args.file;
     if STANDARD_OUTPUT.iter().any(|&it| file == Path::new(it)) {

@@ -6,10 +6,11 @@ use strew_client::{Client, Entry, Name};
 use strew_wire::record::VersionId;
 
 use super::{AT_ONCE, Address};
-use crate::output::Format;
+use crate::output::{Format, counted};
 
 #[derive(clap::Args)]
 pub struct Args {
+    /// Objects, or with -r folders.
     #[arg(required = true, value_name = "BUCKET/KEY")]
     objects: Vec<Address>,
     /// Deletes every object in the folder that the key names.
@@ -56,9 +57,7 @@ pub async fn run(args: Args, client: &Client, format: Format) -> Result<()> {
             }
         }
     }
-    format.report(&serde_json::json!({"deleted": deleted}), |_| {
-        format!("deleted {deleted} object{}", if deleted == 1 { "" } else { "s" })
-    })?;
+    format.report(&serde_json::json!({"deleted": deleted}), |_| format!("deleted {}", counted(deleted, "object")))?;
     ensure!(missing.is_empty() || args.force, "{}", missing.join("\n"));
     Ok(())
 }

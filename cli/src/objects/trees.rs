@@ -6,10 +6,11 @@ use strew_wire::control::{Root, ShareInfo, root_of};
 
 use super::{Address, folders};
 use crate::connect::Connection;
-use crate::output::{Format, table, time, warn};
+use crate::output::{Format, counted, table, time, warn};
 
 #[derive(clap::Args)]
 pub struct Snapshot {
+    /// A bucket, or a folder in one.
     #[arg(value_name = "BUCKET/PREFIX")]
     under: Address,
 }
@@ -107,7 +108,7 @@ pub async fn collection(Collection { action }: Collection, client: &Client, form
         Action::List => {
             let row = |root: &Root| {
                 let what = if root.frozen {
-                    format!("snapshot of {} ({} objects)", root.origin, root.objects)
+                    format!("snapshot of {} ({})", root.origin, counted(root.objects, "object"))
                 } else {
                     format!("collection in {}", root.origin.bucket)
                 };
@@ -140,6 +141,8 @@ pub struct Share {
 
 pub async fn share(args: Share, connection: &Connection, format: Format) -> Result<()> {
     if let Some(Address(name)) = &args.what {
+        let is_tree = root_of(&name.bucket)?.is_some();
+        ensure!(is_tree || !name.key.ends_with('/'), "to share a folder, share the root key from `strew snapshot`");
         let token = connection.data_client(None).await?.share(name, args.expires.into()).await?;
         let report = serde_json::json!({"token": token.to_string(), "id": token.share.id, "expires": time(token.share.expires_ms)});
         return format.report(&report, |_| token.to_string());

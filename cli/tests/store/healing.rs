@@ -116,6 +116,7 @@ async fn check_tells_the_truth() {
     let store = Store::start(&three(2, FOUR_TWO)).await;
     fill(&store.client("paris"), 3).await;
     assert_eq!(store.json(&["check"])["healthy"], 3);
+    assert!(fails(store.cli(&["check", "test/misspelt"]).output().unwrap()).contains("no object has that prefix"));
     for (key, rows) in [("1", 1), ("2", 3)] {
         store.piece_files(key).await.iter().take(rows).for_each(|(_, file)| flip(file, 200_000));
     }

@@ -185,9 +185,7 @@ impl Transport {
         let element = |name: &str| Some(body.split_once(&format!("<{name}>"))?.1.split_once('<')?.0);
         Err(serde_json::from_str(&body).unwrap_or_else(|_| {
             match (status.as_u16(), element("Code"), element("Message").unwrap_or("")) {
-                (403, Some(code), message) => {
-                    Kind::Denied.because(format_args!("{code}: check the access key and its secret. {message}"))
-                }
+                (403, Some(code), message) => Kind::Denied.because(format_args!("{code}: {message}")),
                 (503, Some(_), message) => Kind::Overloaded.because(message),
                 (500.., _, message) => {
                     Kind::Unavailable.because(format_args!("the endpoint answered {status} {message}"))

@@ -1,5 +1,6 @@
 //! Turns what a pass saw into a StorageCluster's status.
 
+use strew_model::policy::counted;
 use strew_model::topology::check_cluster;
 use strew_wire::control::Liveness;
 
@@ -153,7 +154,7 @@ fn draining(view: Option<&View>, drain: Option<&DrainStatus>, must_stay: Option<
         return blocked("no node is removed while the control node does not answer");
     };
     match status.needs_recovery.as_ref().or(status.repair.drain_blocked.as_ref()) {
-        Some(why) => blocked(&format!("{pieces} pieces cannot move: {why}")),
+        Some(why) => blocked(&format!("{} cannot move: {why}", counted(pieces as usize, "piece"))),
         None => {
             Finding::new(DRAINING, true, "MovingPieces", format!("{pieces} pieces are left on {}", nodes.join(", ")))
         }
