@@ -184,7 +184,7 @@ impl std::str::FromStr for JoinToken {
 
 /// A new private key, in PEM.
 pub fn generate_key() -> Result<String> {
-    Ok(KeyPair::generate().map_err(bad_certificate)?.serialize_pem())
+    Ok(new_key()?.serialize_pem())
 }
 
 pub fn public_key(private_pem: &str) -> Result<String> {
@@ -203,12 +203,12 @@ impl Authority {
         let mut params = params(Vec::new(), "Strew authority", AUTHORITY_LIFETIME)?;
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-        let key = KeyPair::generate().map_err(bad_certificate)?;
+        let key = new_key()?;
         Ok(Self { certificate: params.self_signed(&key).map_err(bad_certificate)?.pem(), key: key.serialize_pem() })
     }
 
     pub fn issue(&self, identity: &Identity, lifetime: Duration) -> Result<Credentials> {
-        let key = KeyPair::generate().map_err(bad_certificate)?;
+        let key = new_key()?;
         let certificate = self.sign(identity, &key, lifetime)?;
         Ok(Credentials { certificate, key: key.serialize_pem(), authority: self.certificate.clone() })
     }
@@ -235,4 +235,9 @@ fn params(names: Vec<String>, common_name: &str, lifetime: Duration) -> Result<C
     let now = OffsetDateTime::now_utc();
     (params.not_before, params.not_after) = (now - BACKDATING, now + lifetime.min(AUTHORITY_LIFETIME));
     Ok(params)
+}
+
+/// P-256, because ring's P-384 makes each handshake cost milliseconds.
+fn new_key() -> Result<KeyPair> {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(bad_certificate)
 }

@@ -86,7 +86,7 @@ impl Tls {
     }
 }
 
-/// The cryptography for every TLS connection. AES-128-GCM comes first because it is the fastest suite.
+/// The cryptography for every TLS connection. AES-128-GCM and X25519 come first because they are the fastest.
 pub fn provider() -> Arc<CryptoProvider> {
     #[allow(
         deprecated,
@@ -94,6 +94,7 @@ pub fn provider() -> Arc<CryptoProvider> {
     )]
     let mut provider = ring::default_provider();
     provider.cipher_suites.sort_by_key(|suite| *suite != ring::cipher_suite::TLS13_AES_128_GCM_SHA256);
+    provider.kx_groups.sort_by_key(|group| group.name() != rustls::NamedGroup::X25519);
     Arc::new(provider)
 }
 
