@@ -7,6 +7,7 @@ mod commands;
 mod data_path;
 mod faults;
 mod formats;
+mod handover;
 mod harness;
 mod healing;
 mod postgres;

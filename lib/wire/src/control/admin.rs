@@ -1,6 +1,7 @@
 //! Running the store: for the operator, and through a handler for an admin key. As JSON these are the CLI's reports.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use strew_model::manifest::Manifests;
@@ -9,6 +10,7 @@ use strew_model::spec::{Labels, Tolerance};
 use super::{HandlerInfo, NodeInfo};
 use crate::piece::PieceId;
 use crate::record::{AccessKey, Right, VersionId};
+use crate::rpc::Call;
 use crate::{Id, calls};
 
 /// Sets the topology and policies, and makes or updates the buckets. The same manifests again change nothing.
@@ -197,6 +199,14 @@ pub struct Recover {
     pub force: bool,
 }
 
+impl Call for Recover {
+    const NAME: &'static str = "store.recover";
+    const REPEATABLE: bool = false;
+    const DEPOSES: bool = true;
+    const TIMEOUT: Duration = Duration::from_hours(2);
+    type Reply = Recovered;
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Recovered {
@@ -301,7 +311,6 @@ calls! {
     DeleteKey => (), "key.delete", once, 40;
     ListKeys => Vec<AccessKey>, "key.list", repeatable, 15;
     Nearest => Vec<HandlerInfo>, "handler.nearest", repeatable, 10;
-    Recover => Recovered, "store.recover", once, 7200;
     Check => Checked, "store.check", once, 7200;
     Migrate => Migrated, "bucket.migrate", once, 7200;
     DeclareLost => (), "store.lose", repeatable, 40;

@@ -86,6 +86,9 @@ impl ControlClient {
         loop {
             let peer = self.current()?;
             let mut answering = self.0.answering.subscribe();
+            let replaced = async {
+                answering.changed().await.is_ok() && answering.wait_for(|at| at != peer.address()).await.is_ok()
+            };
             let error = tokio::select! {
                 biased;
                 result = attempt(peer.clone()) => match result {
@@ -95,9 +98,7 @@ impl ControlClient {
                         return result;
                     }
                 },
-                _ = async { answering.changed().await.is_ok() && answering.wait_for(|at| at != peer.address()).await.is_ok() } => {
-                    Kind::Unavailable.because("another control node took over")
-                }
+                _ = replaced, if !C::DEPOSES => Kind::Unavailable.because("another control node took over"),
             };
             let choices = self.move_on(&peer)?;
             failures += 1;

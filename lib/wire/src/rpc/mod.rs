@@ -33,6 +33,8 @@ pub trait Call: Message {
     const NAME: &'static str;
     /// Whether sending it twice is as good as once.
     const REPEATABLE: bool;
+    /// Whether the control node that takes it steps down before it answers.
+    const DEPOSES: bool = false;
     const TIMEOUT: Duration;
     type Reply: Message;
 }
