@@ -1,7 +1,9 @@
 """Runs Strew and SeaweedFS on loopback, each with three sites, and watches their processes."""
 
+import atexit
 import json
 import os
+import shutil
 import signal
 import subprocess
 import tempfile
@@ -76,6 +78,13 @@ def running(argv: list[str], log: Path) -> Iterator[int]:
         child.wait()
 
 
+def scratch_folder() -> str:
+    """It lasts until the end of the run: ext4 with no journal is slow to make files for minutes after many go."""
+    folder = tempfile.mkdtemp(prefix="strew-bench-")
+    atexit.register(shutil.rmtree, folder)
+    return folder
+
+
 def described(folder: Path) -> Store:
     """The store that `strew dev` announces in a folder."""
     wait_until("Strew starts", (folder / "dev.json").exists)
@@ -87,18 +96,19 @@ def described(folder: Path) -> Store:
 @contextmanager
 def strew(*flags: str) -> Iterator[Store]:
     """With every default: TLS inside, sealing, verification and a synced catalogue."""
-    with tempfile.TemporaryDirectory(prefix="strew-bench-") as scratch:
-        argv = [STREW, "dev", "-f", str(TOPOLOGIES / "three-sites.yaml"), "--dir", f"{scratch}/store", *flags]
-        with running(argv, Path(scratch, "log")):
-            store = described(Path(scratch, "store"))
-            store.s3().create_bucket(Bucket=BUCKET)
-            yield store
+    scratch = scratch_folder()
+    argv = [STREW, "dev", "-f", str(TOPOLOGIES / "three-sites.yaml"), "--dir", f"{scratch}/store", *flags]
+    with running(argv, Path(scratch, "log")):
+        store = described(Path(scratch, "store"))
+        store.s3().create_bucket(Bucket=BUCKET)
+        yield store
 
 
 @contextmanager
 def seaweedfs() -> Iterator[Store]:
     """One fsynced copy in each site. Its metadata is one unsynced copy, and it has neither encryption nor TLS."""
-    with tempfile.TemporaryDirectory(prefix="seaweedfs-bench-") as scratch, ExitStack() as stack:
+    scratch = scratch_folder()
+    with ExitStack() as stack:
         credentials = [{"accessKey": "bench", "secretKey": "bench-secret"}]
         identity = {"name": "bench", "actions": ["Admin", "Read", "Write", "List"], "credentials": credentials}
         Path(scratch, "s3.json").write_text(json.dumps({"identities": [identity]}))
