@@ -105,6 +105,12 @@ unsafe fn multiply_group<L: Lanes, const ROWS: usize>(job: Job) {
     let columns = nonzero_columns::<L, ROWS>(job);
     let outputs: [*mut u8; ROWS] = std::array::from_fn(|row| job.outputs[row]);
     let mut offset = 0;
+    // Few rows leave registers for longer steps, which are faster on blocks that are not aligned.
+    while 2 * ROWS <= L::GROUP_ROWS && offset + 4 * width <= job.len {
+        // SAFETY: all four vectors end within `len`.
+        unsafe { step::<L, ROWS, 4>(&columns, &outputs, offset) };
+        offset += 4 * width;
+    }
     while offset + 2 * width <= job.len {
         // SAFETY: both vectors end within `len`.
         unsafe { step::<L, ROWS, 2>(&columns, &outputs, offset) };

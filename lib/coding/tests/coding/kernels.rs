@@ -57,7 +57,7 @@ fn every_product(kernel: Kernel) {
 /// Up to two turns of the widest loop and every tail, for every size of group.
 fn every_short_length(kernel: Kernel) {
     let mut rng = Rng::with_seed(2);
-    for len in 0..=257 {
+    for len in 0..=513 {
         let (rows, inputs) = (random_blocks(&mut rng, 9, 3), random_blocks(&mut rng, 3, len));
         let expected = by_definition(&rows, &inputs);
         for count in 0..=rows.len() {
