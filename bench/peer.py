@@ -4,6 +4,7 @@ import argparse
 import os
 import sys
 from collections import defaultdict
+from pathlib import Path
 from statistics import median
 
 from load import put_then_get
@@ -24,6 +25,12 @@ def measure(store: Store, seconds: int) -> dict[str, float]:
     return figures | {"peak memory, all processes, MB": sum(map(peak_bytes, store.pids)) / 1e6}
 
 
+def ticks() -> tuple[int, int]:
+    """The processor time that a hypervisor has given to others, and all of it."""
+    counts = [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
+    return counts[-1], sum(counts)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
@@ -31,6 +38,7 @@ def main() -> None:
     parser.add_argument("--alone", action="store_true", help="leaves SeaweedFS out")
     args = parser.parse_args()
     figures: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    before = ticks()
     for _ in range(args.rounds):
         for start in [strew] if args.alone else [strew, seaweedfs]:
             with start() as store:
@@ -42,6 +50,8 @@ def main() -> None:
         cells = [f"{median(each):,.0f} ({min(each):,.0f} to {max(each):,.0f})" for each in runs.values()]
         ratio = "" if args.alone else f"{median(runs['strew']) / median(runs['seaweedfs']):.2f}"
         print("|", " | ".join([work, *cells, ratio]), "|")
+    stolen, total = (now - then for now, then in zip(ticks(), before, strict=True))
+    print(f"\nThe hypervisor took {stolen / total:.0%} of the processors' time.")
 
 
 if __name__ == "__main__":
