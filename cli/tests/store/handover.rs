@@ -8,7 +8,7 @@ use strew_wire::pki::{Authority, Identity, Role};
 use strew_wire::rpc::Router;
 use strew_wire::tls::Tls;
 use strew_wire::{Kind, serve};
-use tokio::sync::Barrier;
+use tokio::sync::{Barrier, Notify};
 
 #[tokio::test]
 async fn a_recovery_is_heard_out_and_other_calls_are_given_up() {
@@ -21,8 +21,8 @@ async fn a_recovery_is_heard_out_and_other_calls_are_given_up() {
         tokio::spawn(router.serve(listener, tls(Role::Control), Default::default()));
         address
     };
-    // The old leader takes two calls and steps down, and answers the recovery once the new one is known.
-    let barriers = Arc::new((Barrier::new(3), Barrier::new(2)));
+    // The old leader takes two calls and steps down, and answers the recovery while the new one has a call.
+    let barriers = Arc::new((Barrier::new(3), Barrier::new(2), Notify::new()));
     let old = Router::new(barriers.clone())
         .call(HANDLERS, |_, _, _: ListKeys| async { Err(Kind::Standby.because("not in charge")) })
         .call(HANDLERS, |barriers, _, _: DeleteKey| async move {
@@ -34,16 +34,29 @@ async fn a_recovery_is_heard_out_and_other_calls_are_given_up() {
             barriers.1.wait().await;
             Ok(Recovered { objects: 7, ..Recovered::default() })
         });
-    let new = Router::new(barriers.clone()).call(HANDLERS, |_, _, _: ListKeys| async { Ok(Vec::new()) });
+    let new = Router::new(barriers.clone()).call(HANDLERS, |_, _, _: ListKeys| async { Ok(Vec::new()) }).call(
+        HANDLERS,
+        |barriers, _, _: DeleteKey| async move {
+            barriers.1.wait().await;
+            barriers.2.notified().await;
+            Ok(())
+        },
+    );
     let client = ControlClient::at(tls(Role::Handler), vec![start(old), start(new)]);
 
+    let delete = DeleteKey { id: "key".into() };
+    let recover = async {
+        let recovered = client.call(&Recover::default()).await;
+        barriers.2.notify_one();
+        recovered
+    };
     let hand_over = async {
         barriers.0.wait().await;
         client.call(&ListKeys {}).await.unwrap();
-        barriers.1.wait().await;
+        client.call(&delete).await
     };
-    let (recover, delete) = (Recover::default(), DeleteKey { id: "key".into() });
-    let (recovered, deleted, ()) = tokio::join!(client.call(&recover), client.call(&delete), hand_over);
+    let (recovered, at_the_old, at_the_new) = tokio::join!(recover, client.call(&delete), hand_over);
     assert_eq!(recovered.unwrap().objects, 7);
-    assert!(deleted.unwrap_err().message.contains("another control node took over"));
+    assert!(at_the_old.unwrap_err().message.contains("another control node took over"));
+    at_the_new.expect("the old leader's last answer does not unseat the new one");
 }

@@ -94,7 +94,9 @@ impl ControlClient {
                 result = attempt(peer.clone()) => match result {
                     Err(error) if matches!(error.kind, Kind::Unreachable | Kind::Standby | Kind::Unavailable) => error,
                     result => {
-                        self.note_answer(&peer);
+                        if !C::DEPOSES {
+                            self.note_answer(&peer);
+                        }
                         return result;
                     }
                 },
