@@ -25,8 +25,20 @@ impl Client {
             return Err(Kind::Invalid.because("a presigned URL lasts from 1 second to 7 days"));
         }
         let query = version.map(|version| format!("?versionId={version}"));
-        self.transport
-            .presign(&(path(name) + &query.unwrap_or_default()), life)
+        let path = path(name);
+        let url = self
+            .transport
+            .presign(&format!("{path}{}", query.unwrap_or_default()), life)?;
+        // Whoever opens it would resolve `.` and `..`, unless the slashes round them are escaped.
+        let has_dots = name.key.split('/').any(|part| [".", ".."].contains(&part));
+        Ok(match has_dots {
+            true => url.replacen(
+                &format!("{path}?"),
+                &format!("/{}?", path[1..].replace('/', "%2F")),
+                1,
+            ),
+            false => url,
+        })
     }
 
     /// Makes a request whose body and answer are short.
