@@ -55,6 +55,9 @@ pub struct Args {
     /// Also replace and remove versions and settings that no import from this source wrote.
     #[arg(long)]
     pub overwrite: bool,
+    /// Leave the bucket's policy, lifecycle rules and default retention for a later import, which they could hinder.
+    #[arg(long)]
+    pub defer_rules: bool,
     /// For a source whose ETags look like MD5s and are not. Sizes and checksums are still checked.
     #[arg(long)]
     pub opaque_etags: bool,

@@ -33,8 +33,13 @@ struct Page {
     next: Option<Position>,
 }
 
-/// One key's history as it is now.
-pub async fn versions_of(source: &Source, has_versions: bool, key: &str) -> Outcome<Vec<Original>> {
+/// One key's history as it is now. `earlier` is what the source last listed for it.
+pub async fn versions_of(
+    source: &Source,
+    has_versions: bool,
+    key: &str,
+    earlier: &[Original],
+) -> Outcome<Vec<Original>> {
     let mut listing = Listing {
         prefix: key,
         page_size: "100",
@@ -43,15 +48,23 @@ pub async fn versions_of(source: &Source, has_versions: bool, key: &str) -> Outc
     let mut found = Vec::new();
     let mut ids = BTreeSet::new();
     while let Some(page) = listing.next_page().await? {
-        // A key comes before all that it is a prefix of.
+        // A key should come before all that it is a prefix of, which may be most of the bucket.
         let is_past = page.iter().any(|(listed, _)| listed != key);
         let own = page.into_iter().filter(|(listed, _)| listed == key);
         found.extend(own.map(|it| it.1).filter(|it| ids.insert(it.id.clone())));
-        if is_past {
+        // But not every source lists in order, so only the end of the listing shows that a version has gone.
+        if is_past && earlier.iter().all(|it| ids.contains(&it.id)) {
             break;
         }
     }
     Ok(history(found))
+}
+
+/// Whether the first page of a listing by versions has any that is not `null`.
+pub async fn shows_versions(source: &Source) -> bool {
+    let page = Listing::new(source, true).next_page().await;
+    let mut entries = page.into_iter().flatten().flatten();
+    entries.any(|(_, version)| version.facts.is_versioned)
 }
 
 impl<'a> Listing<'a> {

@@ -49,6 +49,7 @@ struct Job {
     bytes: Pace,
     checks_etags: bool,
     rechecks: bool,
+    defers_rules: bool,
 }
 
 pub async fn run(args: Args, connection: &Connection, format: Format) -> Result<()> {
@@ -124,6 +125,7 @@ async fn prepare(args: &Args, connection: &Connection) -> Result<Job> {
         bytes: Pace::new(args.limit_rate),
         checks_etags: !args.opaque_etags,
         rechecks: args.recheck,
+        defers_rules: args.defer_rules,
     })
 }
 
@@ -136,14 +138,21 @@ async fn copy(job: &Arc<Job>, transfers: usize) -> Result<()> {
         ended?;
     }
     started?;
+    for what in job.source.passed_over() {
+        job.tally.not_kept(&what, None);
+    }
     let settings = Settings {
         source: &job.source,
         destination: &job.destination,
         tally: &job.tally,
     };
-    if job.tally.has_failures() {
-        let waiting = "any lifecycle rules, default retention and policy, until no key fails";
-        job.tally.not_kept(waiting, None);
+    if job.defers_rules || job.tally.has_failures() {
+        let until = match job.defers_rules {
+            true => "an import without --defer-rules",
+            false => "no key fails",
+        };
+        let waiting = format!("any lifecycle rules, default retention and policy, until {until}");
+        job.tally.not_kept(&waiting, None);
         return Ok(());
     }
     let copied = settings.after_objects().await;

@@ -50,11 +50,12 @@ enum Pass {
 impl Key<'_> {
     async fn settle(&mut self, mut histories: Histories) -> Outcome<()> {
         let job = self.job;
+        let was_listed = !histories.originals.is_empty();
         let mut changes = 0;
         loop {
             self.failures.clear();
             match self.pass(&histories).await {
-                Ok(Pass::Done) => return Ok(()),
+                Ok(Pass::Done) => break,
                 Ok(Pass::Unsure) => {}
                 Err(fault) => {
                     changes += 1;
@@ -62,12 +63,23 @@ impl Key<'_> {
                 }
             }
             let (originals, stored) = tokio::try_join!(
-                listing::versions_of(&job.source, job.shape.has_versions, self.key),
+                listing::versions_of(
+                    &job.source,
+                    job.shape.has_versions,
+                    self.key,
+                    &histories.originals
+                ),
                 job.destination.versions_of(self.key)
             )?;
             histories = Histories { originals, stored };
             self.is_fresh = true;
         }
+        // Either it was just deleted, or the listing misspelt its name. Only the person can tell which.
+        if was_listed && histories.originals.is_empty() {
+            let what = "a key that the source listed, and then did not have";
+            job.tally.not_kept(what, Some(self.key));
+        }
+        Ok(())
     }
 
     /// Fails only if a side has changed.

@@ -5,6 +5,7 @@ use bytes::Bytes;
 
 use super::destination::Destination;
 use super::fault::{Cause, Outcome};
+use super::listing;
 use super::report::Tally;
 use super::server::target;
 use super::source::{Source, document, grants_to_others};
@@ -13,6 +14,7 @@ use super::xml::Element;
 /// The name that S3 has a setting under, and its document's root.
 type Setting = (&'static str, &'static str);
 
+const DIFFERS: &str = "Strew's differs, and only --overwrite replaces it";
 const LOCK: Setting = ("object-lock", "ObjectLockConfiguration");
 const BEFORE_OBJECTS: [Setting; 5] = [
     ("encryption", "ServerSideEncryptionConfiguration"),
@@ -48,7 +50,7 @@ pub struct Settings<'a> {
 }
 
 impl Settings<'_> {
-    /// It does not guess at versioning: a bucket that was taken to have none would lose its history.
+    /// A refusal to say whether it has versions is an error, since its history would be left behind.
     pub async fn shape(&self) -> Outcome<Shape> {
         let versioning = self.read(("versioning", "VersioningConfiguration")).await?;
         let status = versioning.as_ref().and_then(|(it, _)| it.get("Status"));
@@ -62,7 +64,15 @@ impl Settings<'_> {
 
     pub async fn before_objects(&self, shape: &mut Shape, is_new: bool) -> Outcome<()> {
         let is_locked = self.destination.setting(LOCK.0).await?.is_some();
-        if shape.has_versions && !is_locked {
+        let ours = self.destination.setting("versioning").await?;
+        let ours = ours.and_then(|bytes| Element::parse(&bytes));
+        let ours = ours.as_ref().and_then(|it| it.get("Status"));
+        if !shape.has_versions && ours.is_some() {
+            // Versioning is never turned off. One wrong answer must not cost the history that earlier imports copied.
+            shape.has_versions = listing::shows_versions(self.source).await;
+        } else if shape.is_suspended && ours == Some("Enabled") && !self.destination.overwrites {
+            self.lose("versioning", DIFFERS);
+        } else if shape.has_versions && !is_locked {
             let status = ["Enabled", "Suspended"][usize::from(shape.is_suspended)];
             let status = format!("<Status>{status}</Status>");
             let xml = format!("<VersioningConfiguration>{status}</VersioningConfiguration>");
@@ -172,7 +182,7 @@ impl Settings<'_> {
         match is_same {
             Some(true) => {}
             Some(false) if !self.destination.overwrites => {
-                self.lose(name, "Strew's differs, and only --overwrite replaces it");
+                self.lose(name, DIFFERS);
             }
             _ => self.or_note(name, self.destination.set(name, document).await)?,
         }

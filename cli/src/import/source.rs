@@ -1,7 +1,7 @@
 //! The bucket that is copied. Every request to it is made here, and is a GET or a HEAD.
 
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -13,17 +13,27 @@ use super::pace::Pace;
 use super::server::{Response, Server, header, target};
 use super::version::{Original, bare_etag};
 use super::xml::Element;
+use crate::output::counted;
 
 const PARTS_AT_ONCE: usize = 8;
+/// A source that has said this often that it has no such call, and never anything else, is not asked again.
+const ENOUGH_DENIALS: u32 = 32;
+
+/// What the source has shown of a call that not every server has.
+#[derive(Default)]
+struct Support {
+    has_answered: AtomicBool,
+    /// Before its first answer.
+    denials: AtomicU32,
+}
 
 pub struct Source {
     server: Server,
     pub bucket: String,
     pub retries: Retries,
     requests: Pace,
-    /// Once it has said that it has no such call, it is not asked for each object.
-    lacks_tags: AtomicBool,
-    lacks_acls: AtomicBool,
+    tags: Support,
+    acls: Support,
 }
 
 impl Source {
@@ -33,8 +43,8 @@ impl Source {
             bucket: bucket.to_owned(),
             retries,
             requests,
-            lacks_tags: AtomicBool::new(false),
-            lacks_acls: AtomicBool::new(false),
+            tags: Support::default(),
+            acls: Support::default(),
         }
     }
 
@@ -129,7 +139,7 @@ impl Source {
 
     pub async fn tags(&self, key: &str, version: &Original) -> Outcome<Tags> {
         let target = self.target_of(key, version, &[("tagging", "")]);
-        let tagging = self.optional(&target, "Tagging", &self.lacks_tags).await?;
+        let tagging = self.optional(&target, "Tagging", &self.tags).await?;
         let text = |tag: &Element, name| tag.get(name).unwrap_or_default().to_owned();
         let mut tags: Tags = (tagging.child("TagSet").iter())
             .flat_map(|set| &set.children)
@@ -143,23 +153,40 @@ impl Source {
     pub async fn is_shared(&self, key: &str, version: &Original) -> Outcome<bool> {
         let target = self.target_of(key, version, &[("acl", "")]);
         let root = "AccessControlPolicy";
-        let acl = self.optional(&target, root, &self.lacks_acls).await?;
+        let acl = self.optional(&target, root, &self.acls).await?;
         Ok(grants_to_others(&acl))
     }
 
+    /// What was taken to be a call that the source lacks, and turned out not to be.
+    pub fn passed_over(&self) -> impl Iterator<Item = String> {
+        let calls = [("tags", &self.tags), ("ACL", &self.acls)].into_iter();
+        calls.filter_map(|(name, support)| {
+            let versions = counted(support.denials.load(Relaxed).into(), "version");
+            let is_patchy = support.has_answered.load(Relaxed) && support.denials.load(Relaxed) > 0;
+            is_patchy.then(|| {
+                format!(
+                    "any {name} of {versions}, for which the source said that it has no such call"
+                )
+            })
+        })
+    }
+
     /// A document that not every server has. It is then empty.
-    async fn optional(&self, target: &str, root: &str, lacks: &AtomicBool) -> Outcome<Element> {
-        if lacks.load(Relaxed) {
+    async fn optional(&self, target: &str, root: &str, support: &Support) -> Outcome<Element> {
+        if !support.has_answered.load(Relaxed) && support.denials.load(Relaxed) >= ENOUGH_DENIALS {
             return Ok(Element::default());
         }
         match self.fetch(target, |bytes| document(&bytes, root)).await {
             Err(fault) if fault.cause == Cause::Unsupported => {
-                lacks.store(true, Relaxed);
+                if support.has_answered.load(Relaxed) {
+                    return Err(Cause::Refused.because(fault));
+                }
+                support.denials.fetch_add(1, Relaxed);
                 Ok(Element::default())
             }
             // If it is the object that is absent, reading that will say so.
             Err(fault) if fault.cause == Cause::Absent => Ok(Element::default()),
-            outcome => outcome,
+            outcome => outcome.inspect(|_| support.has_answered.store(true, Relaxed)),
         }
     }
 }

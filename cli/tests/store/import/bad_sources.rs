@@ -8,7 +8,7 @@ use strew_client::Entry;
 
 use super::mock::{Mock, Objects, Reply, SOURCE, etag};
 use super::{assert_has, import, report_of, small_store};
-use crate::harness::{BUCKET, Port, Store, fails, get, random_bytes};
+use crate::harness::{BUCKET, Port, Store, fails, get, name, random_bytes};
 
 struct Bench {
     store: Store,
@@ -251,4 +251,108 @@ async fn a_source_that_is_down_ends_the_import() {
     });
     let report = bench.run(&["--parallel", "64"]);
     assert!(report["stopped"].to_string().contains("were not tried"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_key_is_looked_for_to_the_end_of_a_listing_that_is_out_of_order() {
+    let bench = Bench::start().await;
+    bench.source.state().objects.insert("a-1".into(), vec![1]);
+    let mut has_failed = false;
+    bench.source.spoil(move |request, reply, objects| {
+        if request.reads("a") && !std::mem::replace(&mut has_failed, true) {
+            *reply = Reply::error(404, "NoSuchKey");
+        } else if request.query.get("prefix").is_some_and(|it| it == "a") {
+            *reply = match request.query.contains_key("continuation-token") {
+                false => Reply::page(objects, &["a-1"], Some("1")),
+                true => Reply::page(objects, &["a"], None),
+            };
+        }
+    });
+    assert_has(&bench.run(&[]), json!({"copied": 6, "notKept": []}));
+    bench.assert_alike().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_misspelt_name_and_tags_that_were_not_shown_are_reported() {
+    let bench = Bench::start().await;
+    bench.source.spoil(|request, reply, _| {
+        if request.is_listing() {
+            reply.replace("<Key>e<", "<Key>misspelt<");
+        } else if request.query.contains_key("tagging") && ["b", "d"].contains(&&*request.key) {
+            *reply = Reply::of(
+                "<Tagging><TagSet><Tag><Key>k</Key><Value>v</Value></Tag></TagSet></Tagging>",
+            );
+        }
+    });
+    let report = bench.run(&["--parallel", "1"]);
+    let losses = report["notKept"].as_array().unwrap();
+    let examples = |words: &str| {
+        let loss = losses
+            .iter()
+            .find(|it| it["what"].to_string().contains(words));
+        loss.unwrap_or_else(|| panic!("{words}: {report:#}"))["examples"].clone()
+    };
+    assert_eq!(examples("then did not have"), json!(["misspelt"]));
+    assert_eq!(examples("tags, which the source refused"), json!(["c"]));
+    assert_eq!(examples("tags of 1 version"), json!([]));
+    let tagged = bench
+        .store
+        .client("solo")
+        .stat(&name("d"), None, false)
+        .await;
+    assert_eq!(tagged.unwrap().object.meta.tags, [("k".into(), "v".into())]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn one_wrong_answer_about_versioning_costs_no_history() {
+    let bench = Bench::start().await;
+    let answering = |versioning: &'static str| {
+        bench.source.spoil(move |request, reply, objects| {
+            if request.query.contains_key("versioning") {
+                *reply = Reply::of(versioning);
+            } else if request.query.contains_key("versions") {
+                *reply = Reply::page(objects, &["a"], None);
+                reply.replace("ListBucketResult", "ListVersionsResult");
+                reply.replace("Contents>", "Version>");
+                reply.replace("<Size>", "<VersionId>1</VersionId><Size>");
+            } else if request.key == "a" && request.query.keys().eq(["versionId"]) {
+                *reply = Reply::of(objects["a"].clone());
+            }
+        });
+    };
+    answering("<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>");
+    assert_has(&bench.run(&[]), json!({"copied": 1}));
+    answering("");
+    assert_has(
+        &bench.run(&[]),
+        json!({"unchanged": 1, "copied": 0, "removed": 0}),
+    );
+
+    // Nor does Strew's bucket stop keeping versions because the source has.
+    answering("<VersioningConfiguration><Status>Suspended</Status></VersioningConfiguration>");
+    let report = bench.run(&[]);
+    assert!(
+        report["notKept"]
+            .to_string()
+            .contains("versioning setting: Strew's differs"),
+        "{report}"
+    );
+    assert_has(&bench.run(&["--overwrite"]), json!({"notKept": []}));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_policy_that_would_deny_later_imports_can_wait_for_the_last() {
+    let bench = Bench::start().await;
+    bench.source.spoil(|request, reply, _| {
+        if request.query.contains_key("policy") {
+            let resource = format!("arn:aws:s3:::{SOURCE}/*");
+            let deny = json!({"Effect": "Deny", "Principal": "*", "Action": "s3:PutObject", "Resource": resource});
+            *reply = Reply::of(json!({"Version": "2012-10-17", "Statement": [deny]}).to_string());
+        }
+    });
+    assert_has(&bench.run(&["--defer-rules"]), json!({"copied": 5}));
+    bench.source.state().objects.insert("late".into(), vec![1]);
+    assert_has(&bench.run(&[]), json!({"copied": 1, "notKept": []}));
+    let refusal = fails(bench.store.cli(&["put", "-", "test/k"]).output().unwrap());
+    assert!(refusal.contains("s3:PutObject"), "{refusal}");
 }
