@@ -4,11 +4,12 @@
 //! one is noticed.
 
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::Result;
 use futures::TryStreamExt;
 use strew_client::{Entry, GetOptions, Name, Source, plain_size};
-use strew_wire::record::Content;
+use strew_wire::record::{Content, Stamp};
 use tokio::io::AsyncReadExt;
 
 use super::sorted::Item;
@@ -27,13 +28,21 @@ pub fn time_text(file: &Item) -> String {
     )
 }
 
+/// The time since 1970 that a download gives its file: the object's, and a fraction of a millisecond from its stamp.
+///
+/// Objects that are written together share a millisecond. Without the fraction, a file that is renamed over another of
+/// its size would pass for that one. NTFS keeps time in steps of 100 ns, and a prime lets every bit of the stamp count.
+pub fn download_time(modified_ms: u64, stamp: Stamp) -> Duration {
+    Duration::from_millis(modified_ms) + Duration::from_nanos(stamp % 9_973 * 100)
+}
+
 pub async fn are_alike(ends: &Ends<'_>, file: &Item, object: &Entry) -> Result<bool> {
     if file.size != plain_size(object.envelope.as_ref(), object.size) {
         return Ok(false);
     }
     let trusts_times = !ends.args.checksum;
-    // A download gives its file the object's time.
-    if trusts_times && file.version == i128::from(object.modified_ms) * 1_000_000 {
+    let as_downloaded = download_time(object.modified_ms, object.stamp);
+    if trusts_times && u128::try_from(file.version) == Ok(as_downloaded.as_nanos()) {
         return Ok(true);
     }
     let name = ends.name(&file.path);

@@ -1,14 +1,14 @@
 //! Copies or deletes one path. A dry run goes as far as the first change.
 
 use std::path::{Path, PathBuf};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::UNIX_EPOCH;
 
 use anyhow::{Context, Result, ensure};
 use indicatif::ProgressBar;
 use strew_client::{Client, Condition, Entry, GetOptions, Name, PutOptions, plain_size};
 use strew_wire::control::Delete;
 
-use super::compare::{TIME_FIELD, are_alike, time_text};
+use super::compare::{TIME_FIELD, are_alike, download_time, time_text};
 use super::report::Action;
 use super::sorted::Item;
 use super::{Args, Direction, local};
@@ -90,7 +90,8 @@ impl Ends<'_> {
             bar: self.bar,
         };
         let download = self.client.get(save.name, save.options.clone()).await?;
-        let modified = UNIX_EPOCH + Duration::from_millis(download.object.modified_ms);
+        let modified =
+            UNIX_EPOCH + download_time(download.object.modified_ms, download.object.stamp);
         let parent = target.parent().unwrap_or(&self.folder);
         std::fs::create_dir_all(parent)
             .with_context(|| format!("cannot make {}", parent.display()))?;

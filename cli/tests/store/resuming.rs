@@ -1,7 +1,8 @@
 //! Large and piped transfers that are cut short, and go on.
 
-use std::io::Write;
+use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;
+use std::time::Duration;
 
 use futures::StreamExt;
 use rustix::process::{Pid, Signal, kill_process};
@@ -221,6 +222,33 @@ async fn a_piped_upload_survives_its_handlers_restart() {
         assert_holds(&store, &format!("test/{key}"), &bytes[..end << 20]);
     }
     assert_tidy(&store).await;
+}
+
+#[tokio::test]
+async fn a_slow_producers_output_waits_for_a_handler_that_is_down() {
+    let store = small_store().await;
+    store.kill("paris-handler-0");
+    let start = |size: usize| {
+        let mut command = store.cli(&["put", "-", &format!("test/{size}")]);
+        command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::piped());
+        (command.spawn().unwrap(), random_bytes(1, size))
+    };
+    let mut uploads = [1_000, 1_100_000].map(start);
+    tokio::time::sleep(Duration::from_secs(6)).await;
+    for (upload, bytes) in &mut uploads {
+        upload.stdin.take().unwrap().write_all(bytes).unwrap();
+        let errors = BufReader::new(upload.stderr.as_mut().unwrap());
+        let mut lines = errors.lines().map(Result::unwrap);
+        assert!(lines.any(|line| line.contains("trying again")));
+    }
+    store.restart("paris-handler-0");
+    for (upload, bytes) in uploads {
+        succeeds(upload.wait_with_output().unwrap());
+        assert_holds(&store, &format!("test/{}", bytes.len()), &bytes);
+    }
 }
 
 #[tokio::test]

@@ -7,7 +7,8 @@ use std::os::unix::fs::symlink;
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
-use futures::StreamExt;
+use futures::{StreamExt, TryStreamExt};
+use strew_client::Entry;
 
 use crate::harness::*;
 
@@ -123,6 +124,34 @@ async fn both_directions_move_only_what_differs() {
         );
         assert_eq!(contents(&from)["a0"], "First");
     }
+}
+
+#[tokio::test]
+async fn a_file_that_is_renamed_over_one_of_its_size_and_time_is_uploaded() {
+    let store = start().await;
+    let client = store.client("paris");
+    // Writes that are committed together have one time.
+    let twins = eventually("two objects share a millisecond", async || {
+        futures::stream::iter(10..74)
+            .for_each_concurrent(64, async |n| put(&client, &n.to_string(), &[n]).await)
+            .await;
+        let mut all: Vec<Entry> = client.walk(BUCKET, "", false).try_collect().await.unwrap();
+        all.sort_by_key(|it| it.modified_ms);
+        let twins = all
+            .windows(2)
+            .find(|it| it[0].modified_ms == it[1].modified_ms);
+        twins
+            .map(|it| [it[0].key.clone(), it[1].key.clone()])
+            .ok_or(())
+    });
+    let [moved, replaced] = twins.await;
+    sync(&store, "s3://test copy");
+    let folder = store.scratch.path().join("copy");
+    std::fs::rename(folder.join(&moved), folder.join(&replaced)).unwrap();
+    assert_eq!(
+        sync(&store, "copy s3://test --delete --plain"),
+        [format!("delete {moved}"), format!("upload {replaced}")]
+    );
 }
 
 #[tokio::test]

@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::io::{self, Read};
 use std::pin::Pin;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use bytes::{Buf, Bytes, BytesMut};
@@ -17,6 +18,8 @@ use super::{READ_AHEAD_BYTES, Upload, Uploaded, is_transient, retrying};
 use crate::output::warn;
 
 const CHUNK_BYTES: u64 = 256 << 10;
+/// Input that took longer than this to start is worth waiting for a handler. Otherwise a wrong URL fails at once.
+const SLOW_START: Duration = Duration::from_secs(2);
 
 /// The input, and what has been read of it and may have to be sent again.
 struct Pipe {
@@ -159,15 +162,26 @@ impl<'a> Streaming<'a> {
 impl Upload<'_> {
     pub async fn pipe(&self, input: impl Read + Send + 'static) -> Result<Uploaded> {
         let mut pipe = Pipe::new(input);
+        let began = Instant::now();
         pipe.fill(READ_AHEAD_BYTES).await?;
+        let is_slow = began.elapsed() > SLOW_START;
+        let is_worth_repeating = |error: &strew_client::Error, pipe: &Pipe| {
+            self.was_cut_off(error, pipe) || (is_slow && error.kind == Kind::Unreachable)
+        };
         if pipe.has_ended {
-            return Ok(self.whole(Source::bytes(pipe.take(u64::MAX))).await?);
+            let all = Source::bytes(pipe.take(u64::MAX));
+            return match self.whole(all.clone()).await {
+                Err(error) if is_slow && is_worth_repeating(&error, &pipe) => {
+                    Ok(retrying(|| self.whole(all.clone())).await?)
+                }
+                answer => Ok(answer?),
+            };
         }
         let limit = self.part_size.threshold();
         let mut first = Streaming::new(self);
         let first = match first.run(&mut pipe, Some(limit)).await? {
             None => Some(first),
-            Some(Err(error)) if self.was_cut_off(&error, &pipe) => {
+            Some(Err(error)) if is_worth_repeating(&error, &pipe) => {
                 drop(first);
                 warn(&format!("{error}; the input will be sent again"));
                 None
