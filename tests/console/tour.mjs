@@ -189,7 +189,7 @@ async function seesASiteDie(person) {
   await person.sees("madrid is down", "down: 0/2 nodes", "fewer pieces than it should");
   await person.looksOver("overview-down");
   await person.presses("Health");
-  await person.sees("will survive less than intended", "suspect", "not even one failure");
+  await person.sees("will survive less than intended", "One more lost node", "suspect", "not even one failure");
   await person.looksOver("health");
   await open(person, "photos", "film.bin");
   await person.reloadsUntil("4 of 6 pieces can be read");

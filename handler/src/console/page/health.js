@@ -20,10 +20,15 @@ function losses({ clusters, nodes }) {
   return parts.filter(Boolean).join(" and ") || "not even one failure";
 }
 
-function dataRisk({ degraded, unavailable }) {
+function margin(leastMargin) {
+  if (leastMargin === 0) return " One more lost node could make some of it unreadable. ";
+  return leastMargin ? ` The weakest can lose ${counted(leastMargin, "more node")}. ` : " ";
+}
+
+function dataRisk({ degraded, unavailable }, { leastMargin }) {
   return [
     unavailable > 0 && banner("bad", `${counted(unavailable, "segment")} cannot be read, and will be lost unless nodes return.`),
-    degraded > 0 && banner("warn", `${counted(degraded, "segment")} will survive less than intended until repaired. `,
+    degraded > 0 && banner("warn", `${counted(degraded, "segment")} will survive less than intended until repaired.`, margin(leastMargin),
       h("code", {}, "strew check"), " names the objects."),
     degraded + unavailable === 0 && banner("good", "Everything stored has all of its pieces."),
   ];
@@ -73,7 +78,7 @@ function draw(status, vitals, catalogue) {
     ]),
     notes.length > 0 && card("Needs attention", h("ul", {}, notes.map((note) => h("li", {}, note)))),
     card("What could be lost now",
-      dataRisk(segments),
+      dataRisk(segments, vitals),
       catalogueRisk(catalogue),
       table(["Policy", "Code", "Meant to survive", "A write now survives"], status.policies.map(policyRow), "There is no policy.")),
     card("Storage nodes", table(["Node", "Site", "State", ">Used", ">Pieces"], status.nodes.map(nodeRow), "None has joined.")),

@@ -1,7 +1,7 @@
 // The tab's session, and Signature Version 4 with it.
 //
-// The secret is neither sent nor kept. What is kept, for this tab only, is the signing key of today and of tomorrow,
-// so a session that a browser wrote to its disk soon opens nothing.
+// The secret is neither sent nor kept. What is kept, for this tab only, is the signing key of today and of tomorrow.
+// A presigned request lasts a week, so a session that a browser wrote to its disk opens nothing after nine days.
 
 import { hex, hmac, sha256 } from "./sha256.js";
 

@@ -2,7 +2,7 @@
 
 import { allowing, call, s3, versionId } from "./api.js";
 import { ask } from "./dialog.js";
-import { actions, badge, button, card, changed, h, route, table } from "./dom.js";
+import { actions, badge, banner, button, card, changed, h, route, table } from "./dom.js";
 import { size, time } from "./format.js";
 import { pathOf } from "./signer.js";
 
@@ -11,7 +11,7 @@ const STORAGE_CLASS = "x-amz-storage-class";
 const ENCRYPTION = "x-amz-server-side-encryption";
 const KMS_KEY = "x-amz-server-side-encryption-aws-kms-key-id";
 
-/** Copies a version over its own key, so that history is only added to. */
+/** Copies a version over its own key. */
 async function copyToTop(name, id) {
   const path = pathOf(name);
   const old = await s3("HEAD", path, { query: { versionId: id } });
@@ -22,18 +22,25 @@ async function copyToTop(name, id) {
   await s3("PUT", path, { headers: { ...Object.fromEntries(restated), "x-amz-copy-source": `${path}?versionId=${id}` } });
 }
 
-async function restore(name, entry) {
+/** Where versioning is suspended the copy becomes the version `null`, in place of any that there is. */
+async function restore(name, entry, hasNull) {
   const when = time(entry.modifiedMs);
   const done = await ask({
     heading: "Restore this version?",
     verb: "Restore",
-    fields: h("p", {}, `A copy of the version of ${when} is written as the current one.`),
+    isDestructive: hasNull,
+    fields: [
+      h("p", {}, `A copy of the version of ${when} is written as the current one.`),
+      hasNull && banner("warn", "If this bucket's versioning is suspended, that replaces the version null for good."),
+    ],
     submit: () => copyToTop(name, versionId(entry.version)),
   });
   if (done) changed(`Restored the version of ${when}.`);
 }
 
-function row(name, shownId, entry) {
+const isNullObject = (entry) => !entry.version.Stamp && !entry.deleteMarker;
+
+function row(name, shownId, entry, hasNull) {
   const id = versionId(entry.version);
   const label = h("code", {}, id);
   const isLink = !entry.deleteMarker && id !== shownId;
@@ -45,7 +52,7 @@ function row(name, shownId, entry) {
     !entry.deleteMarker && size(entry.size),
     time(entry.modifiedMs),
     !entry.latest && !entry.deleteMarker
-      && actions(button("Restore", () => restore(name, entry), { "aria-label": `Restore ${id}` })),
+      && actions(button("Restore", () => restore(name, entry, hasNull), { "aria-label": `Restore ${id}` })),
   ];
 }
 
@@ -67,8 +74,9 @@ export async function versionsCard(name, shownId, signal) {
       draw([...entries, ...older.entries], older.hasMore);
       list.querySelectorAll("tbody tr")[entries.length]?.querySelector("a")?.focus();
     };
+    const hasNull = entries.some(isNullObject);
     list.replaceChildren(
-      table(["Version", ">Size", ">Written", ""], entries.map((entry) => row(name, shownId, entry))),
+      table(["Version", ">Size", ">Written", ""], entries.map((entry) => row(name, shownId, entry, hasNull))),
       actions(hasMore && button("Older versions", showOlder)),
     );
   };
