@@ -4,6 +4,7 @@ use strew_wire::control::{ConfigureBucket, GetCatalogue, GetSettings, Setting};
 use strew_wire::record::{CorsRule, Versioning};
 
 use crate::harness::*;
+use strew_wire::control::{Liveness, NodeStatus};
 
 #[tokio::test]
 async fn the_doctor_tries_each_link_both_ways_and_names_what_is_wrong() {
@@ -48,6 +49,21 @@ async fn the_doctor_tries_each_link_both_ways_and_names_what_is_wrong() {
             .ok_or(report)
     })
     .await;
+}
+
+#[tokio::test]
+async fn the_doctor_names_a_node_long_after_it_was_given_up() {
+    let impatient = resource("ObjectStore", "store", "{deadAfter: 5s}");
+    let store = Store::start(&(topology(&[("paris", 3)], "{}") + &impatient)).await;
+    store.kill("paris-disk-2");
+    let is_dead =
+        |it: &NodeStatus| it.node.name == "paris-disk-2" && it.node.liveness == Liveness::Dead;
+    store
+        .wait_for("it is dead", |status| status.nodes.iter().any(is_dead))
+        .await;
+    let output = store.cli(&["doctor"]).output().unwrap();
+    let report = String::from_utf8_lossy(&output.stdout);
+    assert!(report.contains("FAIL  paris-disk-2"), "{report}");
 }
 
 #[tokio::test]

@@ -15,7 +15,7 @@ use strew_wire::keyring::Keyring;
 use strew_wire::record::{AccessKey, Bucket, MAX_BUCKETS, Right};
 use strew_wire::{Kind, Result};
 
-use super::tables::{BUCKETS, KEY_SETTINGS};
+use super::tables::{BUCKET_USAGE, BUCKETS, KEY_SETTINGS};
 use super::view::touch_directory;
 use super::{StoreView, buckets, declared, keys, objects, settings};
 use crate::storage::Txn;
@@ -52,7 +52,7 @@ pub fn declare(txn: &mut Txn<'_>, view: &StoreView, call: DeclareBucket) -> Resu
             let why = format!("a store has at most {MAX_BUCKETS} buckets");
             return Err(Kind::QuotaExceeded.because(why));
         }
-        check_allowance(view, &call, claim)?;
+        check_allowance(txn, view, &call, claim)?;
         let resource = Named {
             name: name.clone(),
             labels: BTreeMap::new(),
@@ -69,7 +69,12 @@ pub fn declare(txn: &mut Txn<'_>, view: &StoreView, call: DeclareBucket) -> Resu
 }
 
 /// Only growth is refused, so that a tenant whose limits were lowered can work its way down to them.
-fn check_allowance(view: &StoreView, call: &DeclareBucket, claim: &Claim) -> Result<()> {
+fn check_allowance(
+    txn: &mut Txn<'_>,
+    view: &StoreView,
+    call: &DeclareBucket,
+    claim: &Claim,
+) -> Result<()> {
     let refuse = |why: String| Err(Kind::QuotaExceeded.because(why));
     let (same, others): (Vec<_>, Vec<_>) =
         buckets_of(view, &call.tenant).partition(|bucket| bucket.name == call.name);
@@ -79,10 +84,17 @@ fn check_allowance(view: &StoreView, call: &DeclareBucket, claim: &Claim) -> Res
             "this namespace may own {limit} buckets, counting those that it has retained"
         ));
     }
-    let check = |field: &str,
-                 total: Option<u64>,
-                 asked: Option<u64>,
-                 of: fn(&Bucket) -> Option<u64>| {
+    // A bucket may hold more than its quota, if that was lowered or set late.
+    let mut taken_bytes: u64 = 0;
+    let mut taken_objects: u64 = 0;
+    for other in others {
+        let usage = txn.get(BUCKET_USAGE, &other.id)?.unwrap_or_default();
+        let bytes = other.max_bytes.unwrap_or(0).max(usage.bytes);
+        let objects = other.max_objects.unwrap_or(0).max(usage.objects);
+        taken_bytes = taken_bytes.saturating_add(bytes);
+        taken_objects = taken_objects.saturating_add(objects);
+    }
+    let check = |field: &str, total: Option<u64>, taken: u64, had: Option<u64>, asked| {
         let Some(total) = total else {
             return Ok(());
         };
@@ -91,10 +103,8 @@ fn check_allowance(view: &StoreView, call: &DeclareBucket, claim: &Claim) -> Res
                 "this namespace has a quota, so set spec.quota.{field}"
             ));
         };
-        let taken = others.iter().filter_map(|it| of(it));
-        let left = total.saturating_sub(taken.fold(0, u64::saturating_add));
-        let had = same.first().and_then(|it| of(it)).unwrap_or(0);
-        match asked <= left.max(had) {
+        let left = total.saturating_sub(taken);
+        match left.max(had.unwrap_or(0)) >= asked {
             true => Ok(()),
             false => refuse(format!(
                 "spec.quota.{field} is {asked}, and this namespace has {left} of its {total} left"
@@ -103,10 +113,16 @@ fn check_allowance(view: &StoreView, call: &DeclareBucket, claim: &Claim) -> Res
     };
     let asked = claim.spec.quota.unwrap_or_default();
     let [total_bytes, asked_bytes] = [claim.total, asked].map(|it| it.size.map(|size| size.0));
-    check("size", total_bytes, asked_bytes, |it| it.max_bytes)?;
-    check("objects", claim.total.objects, asked.objects, |it| {
-        it.max_objects
-    })
+    let had_bytes = same.first().and_then(|it| it.max_bytes);
+    check("size", total_bytes, taken_bytes, had_bytes, asked_bytes)?;
+    let had_objects = same.first().and_then(|it| it.max_objects);
+    check(
+        "objects",
+        claim.total.objects,
+        taken_objects,
+        had_objects,
+        asked.objects,
+    )
 }
 
 pub fn release(txn: &mut Txn<'_>, view: &StoreView, call: ReleaseBucket) -> Result<()> {

@@ -1,8 +1,8 @@
 //! What `strew doctor` makes of the roles' reports.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use strew_wire::control::{CatalogueStatus, Liveness, Symptom};
+use strew_wire::control::{CatalogueStatus, Liveness, Standing, Symptom};
 
 use super::clock::Time;
 use crate::catalogue::StoreView;
@@ -32,9 +32,14 @@ pub fn absent(view: &StoreView, catalogue: &CatalogueStatus) -> Vec<Symptom> {
             symptoms.push(silent(&format!("{}'s handlers", site.name)));
         }
     }
-    let nodes = view.roster.nodes.values();
-    let suspect = nodes.filter(|node| node.liveness == Liveness::Suspect);
-    symptoms.extend(suspect.map(|node| silent(&node.name)));
+    // A disk that was replaced stays listed beside its successor, under the same name.
+    let nodes = || view.roster.nodes.values();
+    let up = nodes().filter(|node| node.liveness == Liveness::Up);
+    let up = BTreeSet::from_iter(up.map(|node| &node.name));
+    let wanted = nodes()
+        .filter(|node| node.liveness == Liveness::Suspect || node.standing != Standing::Draining);
+    let wanted = BTreeSet::from_iter(wanted.map(|node| &node.name));
+    symptoms.extend(wanted.difference(&up).map(|name| silent(name)));
     for replica in catalogue.replicas.iter().filter(|it| !it.leads) {
         let check = format!("the leader -> {}'s control node", replica.cluster);
         symptoms.push(match replica.up {

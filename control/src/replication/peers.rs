@@ -61,17 +61,17 @@ impl AddressBook {
     /// only where they have moved to.
     pub async fn survey(&self) -> Result<Vec<Option<Card>>> {
         let addresses = (self.addresses)()?;
-        let mut moved = self.whereabouts.places();
+        // A cluster that has left is in no list, and is not waited for while all that are listed answer.
+        let mut moved = match self.all_answered(&addresses) {
+            true => Default::default(),
+            false => self.whereabouts.places(),
+        };
         moved.retain(|cluster, place| {
             let is_listed = |it: &Sighting| {
                 it.card.cluster == *cluster && it.answers && addresses.contains(&it.address)
             };
             !addresses.contains(&place.address) && !self.seen.lock().values().any(is_listed)
         });
-        // A cluster that has left is in no list, and is not waited for while all that are listed answer.
-        if self.all_answered(&addresses) {
-            moved.clear();
-        }
         let all = addresses.iter().chain(moved.values().map(|it| &it.address));
         let mut cards = join_all(all.map(|address| self.greet(address))).await;
         for card in cards.split_off(addresses.len()).into_iter().flatten() {

@@ -35,7 +35,7 @@ pub struct Setup {
 #[derive(Clone, Debug, clap::Args)]
 pub struct Timing {
     /// How long a node may be silent before its pieces are rebuilt. An ObjectStore's `deadAfter` overrides it.
-    #[arg(long, env = "STREW_DEAD_AFTER", default_value = "10m", value_parser = humantime::parse_duration, value_name = "DURATION")]
+    #[arg(long, env = "STREW_DEAD_AFTER", default_value = strew_model::spec::DEFAULT_DEAD_AFTER, value_parser = humantime::parse_duration, value_name = "DURATION")]
     pub dead_after: Duration,
     /// How long unused pieces are kept. It must outlast a few heartbeats, so that their readers are known.
     #[arg(long, env = "STREW_SWEEP_AFTER", default_value = "5m", value_parser = humantime::parse_duration, value_name = "DURATION")]

@@ -29,6 +29,8 @@ pub const API_VERSION: &str = "strew.dev/v1alpha1";
 
 /// The policy of a bucket that names none.
 pub const DEFAULT_POLICY: &str = "default";
+/// An ObjectStore's `deadAfter`, where it has none.
+pub const DEFAULT_DEAD_AFTER: &str = "10m";
 
 /// A spec, with the parts of its metadata that Strew reads.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
