@@ -495,6 +495,11 @@ spec:
               ports:
                 description: The ports that the roles listen on.
                 properties:
+                  console:
+                    description: "For browsers. Omitted: 9001, or no console if `s3` is not 9000."
+                    maximum: 65535
+                    minimum: 1024
+                    type: integer
                   metrics:
                     default: 7401
                     description: "For metrics and probes. Omitted: 7401."

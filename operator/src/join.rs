@@ -142,6 +142,7 @@ impl Args {
         }
         let server = self.server.clone().unwrap_or(member_url);
         let kubeconfig = self.kubeconfig(&member, &server).await?;
+        self.check_same_member(&operator, &kubeconfig).await?;
         let secret = json!({
             "apiVersion": "v1",
             "kind": "Secret",
@@ -160,6 +161,25 @@ impl Args {
         Ok(format!(
             "joined {name}; follow it with: kubectl -n {namespace} get storagecluster {name} --watch\n"
         ))
+    }
+
+    /// A mistyped context would start empty nodes elsewhere under the member's names, and send the master key there.
+    async fn check_same_member(&self, operator: &Client, kubeconfig: &Value) -> Result<()> {
+        let name = self.secret_name();
+        let secrets = Api::<Secret>::namespaced(operator.clone(), &self.namespace);
+        let secret = request(|| format!("read Secret/{name}"), secrets.get_opt(&name)).await?;
+        let text = secret.and_then(|it| it.entry("kubeconfig"));
+        match text.and_then(|it| serde_saphyr::from_str(&it).ok()) {
+            Some(held) if !is_same_cluster(&held, kubeconfig) => {
+                let message = format!(
+                    "the Secret {name} is for another cluster than {}. Check the context and --name; \
+                     to put a new cluster in the old one's place, delete that Secret first",
+                    self.context
+                );
+                Err(Error::blocked("InvalidSpec", message))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Waits until Kubernetes has filled in the account's token.
@@ -191,6 +211,13 @@ impl Args {
             format!("Kubernetes has put no token in the Secret {TOKEN_SECRET}"),
         ))
     }
+}
+
+/// A cluster may get a new address or a new authority, but hardly both at once.
+fn is_same_cluster(one: &Value, other: &Value) -> bool {
+    let [one, other] = [one, other].map(|kubeconfig| &kubeconfig["clusters"][0]["cluster"]);
+    let fields = ["server", "certificate-authority-data"];
+    fields.into_iter().any(|field| one[field] == other[field])
 }
 
 /// A client, and its server's URL.
@@ -229,4 +256,21 @@ async fn apply(client: &Client, object: &Value) -> Result<()> {
     request(action, api.patch(&name, &params, &Patch::Apply(object)))
         .await
         .map(drop)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_member_may_change_its_address_or_its_authority_and_not_both() {
+        let kubeconfig = |server, authority| json!({"clusters": [{"cluster": {"server": server, "certificate-authority-data": authority}}]});
+        let berlin = kubeconfig("https://berlin", "a");
+        assert!(is_same_cluster(&berlin, &kubeconfig("https://moved", "a")));
+        assert!(is_same_cluster(&berlin, &kubeconfig("https://berlin", "b")));
+        assert!(!is_same_cluster(
+            &berlin,
+            &kubeconfig("https://madrid", "b")
+        ));
+    }
 }

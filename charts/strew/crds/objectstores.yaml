@@ -279,6 +279,10 @@ spec:
                       items:
                         type: string
                       type: array
+                    bucketPrefix:
+                      description: "What its buckets' names must start with, unless it adopts them. Omitted: it may take any free name."
+                      maxLength: 63
+                      type: string
                     cluster:
                       description: The StorageCluster in whose Kubernetes cluster the namespace is.
                       maxLength: 30

@@ -86,12 +86,21 @@ async fn a_pod_uses_its_buckets_secret_and_is_refused_on_another_bucket() -> Res
     ];
     let spec = json!({
         "initContainers": [curl("put", &put)],
-        "containers": [curl("get", &[own]), curl("other", &["$(AWS_ENDPOINT_URL)/private/diary"])],
+        "containers": [
+            curl("get", &[own]),
+            curl("other", &["$(AWS_ENDPOINT_URL)/private/diary"]),
+            curl("console", &["http://strew-paris-console.strew.svc:9001/"]),
+        ],
     });
     let pod = paris.run_pod(spec).await?;
     let log = async |container: &str| paris.kubectl(&format!("logs {pod} -c {container}")).await;
     assert_eq!(log("put").await?, "[200]");
     assert_eq!(log("get").await?, "hello[200]");
+    let page = log("console").await?;
+    assert!(
+        page.contains("<title>Strew") && page.ends_with("[200]"),
+        "{page}"
+    );
     let refusal = log("other").await?;
     assert!(
         refusal.contains("AccessDenied") && refusal.ends_with("[403]"),

@@ -56,7 +56,8 @@ async fn a_namespace_gets_its_own_buckets_and_no_others() -> Result<()> {
     }
     let tenant =
         |namespace| json!({"cluster": "madrid", "namespace": namespace, "quota": {"size": "1Gi"}});
-    let tenants = json!({"tenants": [tenant("blue"), tenant("red")]});
+    let mut tenants = json!({"tenants": [tenant("blue"), tenant("red")]});
+    tenants["tenants"][0]["bucketPrefix"] = "led".into();
     store.paris.edit("ObjectStore", "strew", tenants).await?;
     store
         .paris
@@ -93,7 +94,8 @@ async fn a_namespace_gets_its_own_buckets_and_no_others() -> Result<()> {
             "PolicyNotAllowed",
         ),
         (&red, "unbounded", json!({}), "QuotaExceeded"),
-        (&blue, "second", small.clone(), "QuotaExceeded"),
+        (&blue, "ledger-2", small.clone(), "QuotaExceeded"),
+        (&blue, "second", small.clone(), "NameNotAllowed"),
         (&red, "reds", small, "Ready"),
     ] {
         declare(team, "Bucket", name, spec).await?;
@@ -112,9 +114,17 @@ async fn a_namespace_gets_its_own_buckets_and_no_others() -> Result<()> {
         Ok(())
     })
     .await?;
+    a_lowered_quota_frees_nothing_that_is_in_use(&blue).await?;
+    a_deleted_secret_ends_its_key_even_if_the_spec_is_wrong(&store, &blue).await?;
     // A namespace that is deleted, or is no longer listed, loses its keys. Its objects stay.
     blue.kubectl("delete bucket ledger").await?;
     until_refused(&owner, "ledger/entry").await?;
+    blue.kubectl("delete rolebinding strew-member-of-strew")
+        .await?;
+    store
+        .paris
+        .until("ObjectStore", "strew", "Ready", "TenantUnavailable")
+        .await?;
     store
         .paris
         .edit("ObjectStore", "strew", json!({"tenants": null}))
@@ -135,6 +145,38 @@ async fn a_namespace_gets_its_own_buckets_and_no_others() -> Result<()> {
         .kubectl("delete -f crds/buckets.yaml -f crds/accesskeys.yaml")
         .await
         .map(drop)
+}
+
+/// `ledger` holds five bytes of the namespace's 1Gi.
+async fn a_lowered_quota_frees_nothing_that_is_in_use(team: &Site) -> Result<()> {
+    const TOTAL: u64 = 1 << 30;
+    for (name, size, reason) in [
+        ("ledger", 1, "Ready"),
+        ("ledger-2", TOTAL - 4, "QuotaExceeded"),
+        ("ledger-2", TOTAL - 5, "Ready"),
+    ] {
+        let spec = json!({"quota": {"size": size.to_string()}, "access": "Owner"});
+        declare(team, "Bucket", name, spec).await?;
+        team.until("Bucket", name, "Ready", reason).await?;
+    }
+    Ok(())
+}
+
+async fn a_deleted_secret_ends_its_key_even_if_the_spec_is_wrong(
+    store: &Store,
+    team: &Site,
+) -> Result<()> {
+    let mut spec = json!({"buckets": [{"name": "ledger", "access": "Read"}]});
+    declare(team, "AccessKey", "leaked", spec.clone()).await?;
+    team.until("AccessKey", "leaked", "Ready", "Ready").await?;
+    let leaked = client(store, team, "leaked-key", "AWS_ACCESS_KEY_ID").await?;
+    spec["renameEntries"] = json!({"NO_SUCH_ENTRY": "other"});
+    declare(team, "AccessKey", "leaked", spec).await?;
+    team.until("AccessKey", "leaked", "Ready", "InvalidSpec")
+        .await?;
+    assert_eq!(leaked.get_text("ledger/entry").await?, "hello");
+    team.kubectl("delete secret leaked-key").await?;
+    until_refused(&leaked, "ledger/entry").await
 }
 
 async fn a_pod_writes_through_its_own_cluster(team: &Site) -> Result<()> {

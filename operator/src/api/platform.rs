@@ -48,6 +48,17 @@ pub struct Ports {
     /// For clients. Omitted: 9000.
     #[schemars(range(min = 1024))]
     pub s3: u16,
+    /// For browsers. Omitted: 9001, or no console if `s3` is not 9000.
+    #[schemars(range(min = 1024))]
+    pub console: Option<u16>,
+}
+
+impl Ports {
+    /// Where a handler serves its console, if it does. Unless it is told, it decides as this does.
+    pub fn console(&self) -> Option<u16> {
+        let has_default = self.s3 == Self::default().s3;
+        self.console.or(has_default.then_some(9001))
+    }
 }
 
 impl Default for Ports {
@@ -56,6 +67,7 @@ impl Default for Ports {
             peer: 7400,
             metrics: 7401,
             s3: 9000,
+            console: None,
         }
     }
 }

@@ -35,6 +35,10 @@ pub struct Tenant {
     /// The most AccessKeys that it may have.
     #[serde(default = "hundred")]
     pub max_keys: usize,
+    /// What its buckets' names must start with, unless it adopts them. Omitted: it may take any free name.
+    #[serde(default)]
+    #[schemars(length(max = 63))]
+    pub bucket_prefix: Option<String>,
     /// Existing buckets that become this namespace's when it declares them.
     #[serde(default)]
     pub adopt: Vec<String>,
@@ -44,6 +48,10 @@ impl Tenant {
     /// What the catalogue knows it by.
     pub fn id(&self) -> String {
         format!("{}/{}", self.cluster, self.namespace)
+    }
+
+    pub fn adopts(&self, bucket: &str) -> bool {
+        self.adopt.iter().any(|name| name == bucket)
     }
 }
 

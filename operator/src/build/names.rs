@@ -40,6 +40,10 @@ pub fn s3(cluster: &str) -> String {
     of(cluster, "s3")
 }
 
+pub fn console(cluster: &str) -> String {
+    of(cluster, "console")
+}
+
 pub fn storage(cluster: &str) -> String {
     of(cluster, "storage")
 }

@@ -112,17 +112,22 @@ impl<'a> PodBuilder<'a> {
 
     /// Adds a port, and its flag unless the role's default will do.
     pub fn listen(&mut self, name: &str, flag: &str, number: u16, default: u16) {
-        if self.site.platform.has_ipv6() {
-            // On Linux this takes IPv4 too.
-            self.flag(flag, format_args!("[::]:{number}"));
-        } else if number != default {
-            self.flag(flag, format_args!("0.0.0.0:{number}"));
+        if self.site.platform.has_ipv6() || number != default {
+            self.listen_flag(flag, number);
         }
         self.ports.push(ContainerPort {
             name: Some(name.into()),
             container_port: number.into(),
             ..Default::default()
         });
+    }
+
+    pub fn listen_flag(&mut self, flag: &str, number: u16) {
+        match self.site.platform.has_ipv6() {
+            // On Linux this takes IPv4 too.
+            true => self.flag(flag, format_args!("[::]:{number}")),
+            false => self.flag(flag, format_args!("0.0.0.0:{number}")),
+        }
     }
 
     pub fn env(&mut self, variable: &str, value: &str) {

@@ -66,6 +66,23 @@ impl Site<'_> {
         ))
     }
 
+    /// Absent if the handlers serve no console.
+    pub fn console_service(&self) -> Option<Desired> {
+        let number = self.platform.ports.console()?;
+        // By number, since naming the port in the pods' template would restart every handler.
+        let port = ServicePort {
+            target_port: Some(IntOrString::Int(number.into())),
+            ..port("console", number)
+        };
+        Some(Desired::new(&self.service(
+            &names::console(self.name),
+            HANDLER,
+            port,
+            (&Exposure::default(), &ServiceOverrides::default()),
+            ServiceType::ClusterIp,
+        )))
+    }
+
     fn service(
         &self,
         name: &str,

@@ -90,6 +90,9 @@ impl Site<'_> {
             self.platform.ports.s3,
             Ports::default().s3,
         );
+        if let Some(number) = self.platform.ports.console {
+            pod.listen_flag("console-listen", number);
+        }
         pod.pause_before_stopping(HANDLER_PAUSE_SECONDS);
 
         // Each new handler is ready before an old one stops.

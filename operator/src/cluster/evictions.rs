@@ -39,12 +39,16 @@ pub struct Request {
     pub is_disturbed: bool,
     /// The rollout is about to restart a pod here.
     pub is_restarting: bool,
+    /// No control node answers, as when the drain has just taken the leader.
+    pub is_blind: bool,
 }
 
 #[derive(Default)]
 struct Standing {
     request: Request,
     granted: Allowance,
+    /// How many storage nodes it was allowed when the store could last be asked.
+    nodes_begun: usize,
     turn_began: Option<Instant>,
 }
 
@@ -72,6 +76,7 @@ impl Evictions {
                 is_open,
                 is_disturbed,
                 is_restarting,
+                ..
             } = other.request;
             let is_owed = wanted.is_any() && other.turn_began < own.turn_began;
             let must_yield = !has_turn || own.turn_began.is_some_and(|began| now - began >= TURN);
@@ -98,14 +103,18 @@ impl Evictions {
             Standing {
                 request,
                 granted,
+                nodes_begun: match request.is_blind {
+                    true => own.nodes_begun,
+                    false => granted.nodes,
+                },
                 turn_began,
             },
         );
         answer
     }
 
-    pub fn granted(&self, cluster: &str) -> Allowance {
-        self.0.get(cluster).map(|it| it.granted).unwrap_or_default()
+    pub fn nodes_begun(&self, cluster: &str) -> usize {
+        self.0.get(cluster).map_or(0, |it| it.nodes_begun)
     }
 
     /// Whether a pod could be evicted in any of these clusters.
@@ -124,6 +133,7 @@ impl Evictions {
             ..Request::default()
         };
         standing.granted = Allowance::default();
+        standing.nodes_begun = 0;
     }
 
     pub fn forget(&mut self, cluster: &str) {
@@ -133,7 +143,8 @@ impl Evictions {
 
 /// How many of a cluster's storage nodes the store can spare, or why none.
 ///
-/// `on_one_host` is the most that a drained host there has, and `granted` what the cluster was last allowed.
+/// `on_one_host` is the most that a drained host there has, with those that have gone already. `granted` is what the
+/// cluster was last allowed.
 pub fn nodes_to_spare(
     view: &View,
     cluster: &str,
@@ -177,8 +188,14 @@ pub fn nodes_to_spare(
     }
 }
 
-/// Whether the catalogue can spare a control node, or why not. The only one is no safer later, so it may go too.
-pub fn controls_to_spare(view: &View) -> Result<usize, String> {
+/// Whether the catalogue can spare a control node, or why not.
+///
+/// The only one is no safer later, so it may go too. But it goes last: while it is away no other budget can open, and on
+/// a local volume it is away until the drain has ended.
+pub fn controls_to_spare(view: &View, others_wait: bool) -> Result<usize, String> {
+    if view.voters().count() < 2 && others_wait {
+        return Err("the control node goes after the other pods on its host".to_owned());
+    }
     if let Some(down) = view.voters().find(|voter| !voter.up) {
         return Err(format!("the voter in {} is down", down.cluster));
     }
@@ -194,7 +211,7 @@ mod tests {
     use strew_wire::control::PolicyStatus;
 
     use super::*;
-    use crate::control::samples::{node, view};
+    use crate::control::samples::{node, view, with_voters};
 
     const ONE: Allowance = Allowance {
         nodes: 1,
@@ -252,6 +269,33 @@ mod tests {
             36
         ));
         assert!(!ask("b", wants, 37));
+    }
+
+    #[test]
+    fn a_drain_that_took_the_leader_goes_on_once_there_is_another() {
+        let mut evictions = Evictions::default();
+        let mut begun_after = |nodes, is_blind| {
+            let request = Request {
+                wanted: Allowance { nodes, controls: 0 },
+                is_blind,
+                ..Request::default()
+            };
+            evictions.ask("a", &[], request, Instant::now()).unwrap();
+            evictions.nodes_begun("a")
+        };
+        assert_eq!(begun_after(3, false), 3);
+        assert_eq!(begun_after(0, true), 3);
+        assert_eq!(begun_after(0, false), 0, "the store has said no");
+    }
+
+    #[test]
+    fn the_only_control_node_leaves_its_host_last() {
+        let alone = with_voters(&["paris"]);
+        assert!(controls_to_spare(&alone, true).is_err());
+        assert_eq!(controls_to_spare(&alone, false), Ok(1));
+        let mut three = with_voters(&["berlin", "madrid", "paris"]);
+        three.catalogue.as_mut().unwrap().is_settled = true;
+        assert_eq!(controls_to_spare(&three, true), Ok(1));
     }
 
     #[test]

@@ -24,7 +24,7 @@ use self::member::Member;
 pub use self::rollout::Turn;
 pub use self::teardown::STOPPED;
 use self::teardown::{may_go, take_down};
-use crate::api::{ClusterStatus, LOST_ANNOTATION, REACHABLE, StorageCluster};
+use crate::api::{ClusterStatus, LOST_ANNOTATION, REACHABLE, StorageCluster, UPGRADING};
 use crate::context::Context;
 use crate::publish::{Finding, has_finalizer};
 use crate::requeue::Requeue;
@@ -123,7 +123,8 @@ impl Worker {
                 context.turn.lock().release(&self.name);
                 context.evictions.lock().note_unreachable(&self.name);
                 let details = cluster.status.details.clone();
-                let findings = [Finding::failed(&error), reachable()];
+                let mut findings = vec![Finding::failed(&error), reachable()];
+                findings.extend(interrupted_upgrade(cluster));
                 context.home.publish(cluster, details, &findings).await?;
                 // What only a person can mend shows up as a change, so there is nothing to retry.
                 if matches!(error, Error::Blocked { .. }) {
@@ -146,10 +147,11 @@ impl Worker {
             ),
             false => String::new(),
         };
-        let findings = [
+        let mut findings = vec![
             Finding::not_ready(error.reason(), format!("{error}{hint}")),
             Finding::new(REACHABLE, false, error.reason(), &error),
         ];
+        findings.extend(interrupted_upgrade(cluster));
         let details = ClusterStatus {
             handlers: None,
             nodes: None,
@@ -177,4 +179,11 @@ impl Drop for Worker {
 
 fn reachable() -> Finding {
     Finding::new(REACHABLE, true, "Connected", "its API server answers")
+}
+
+/// A pass that failed has not seen the old pods go, so the store must not turn Ready.
+fn interrupted_upgrade(cluster: &StorageCluster) -> Option<Finding> {
+    let message = "pods waited to be replaced when it was last seen";
+    (cluster.status.is(UPGRADING) && !cluster.is_lost())
+        .then(|| Finding::new(UPGRADING, true, "Interrupted", message))
 }

@@ -39,6 +39,7 @@ impl Pass<'_> {
 
     async fn provide(&self, bucket: &Bucket) -> Result<()> {
         let home = self.scope.home;
+        self.check_name(bucket.name())?;
         let allowed = self.clusters_for(bucket)?;
         self.declare(bucket).await?;
         match self.scope.tenant.is_none() || bucket.spec.deletion_policy == DeletionPolicy::Delete {
@@ -80,6 +81,18 @@ impl Pass<'_> {
             access_key_id: Some(issued.key.id),
         };
         home.publish(bucket, status, &[finding]).await
+    }
+
+    fn check_name(&self, name: &str) -> Result<()> {
+        let tenant = self.scope.tenant.filter(|it| !it.adopts(name));
+        match tenant.and_then(|it| it.bucket_prefix.as_deref()) {
+            Some(prefix) if !name.starts_with(prefix) => {
+                let message =
+                    format!("the names of this namespace's buckets start with `{prefix}`");
+                Err(Error::blocked("NameNotAllowed", message))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// The clusters through which the bucket may be used, if its policy is one that it can have.
@@ -140,7 +153,7 @@ impl Pass<'_> {
         if self.scope.layout.is_replicated() {
             claim.reads = bucket.additions.reads;
         }
-        claim.adopts = tenant.adopt.iter().any(|name| name == bucket.name());
+        claim.adopts = tenant.adopts(bucket.name());
         claim.max_buckets = tenant.max_buckets;
         claim.total = tenant.quota.unwrap_or_default();
         claim

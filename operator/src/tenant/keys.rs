@@ -25,6 +25,7 @@ pub const PREFIX: &str = "strew.dev/";
 const TENANT_PREFIX: &str = "strew.dev/tenant/";
 /// Pods have this long to read a new key, unless the resource says otherwise.
 pub const DEFAULT_OVERLAP: Duration = Duration::from_secs(24 * 3_600);
+const BUCKET_TAKEN: &str = "BucketTaken";
 
 pub fn prefix_of(tenant: &Tenant) -> String {
     format!("{TENANT_PREFIX}{}/", tenant.id())
@@ -182,6 +183,34 @@ impl Pass<'_> {
         Ok(())
     }
 
+    /// Ends the key of a resource that waits for a person, if its Secret was deleted or its bucket is another's now.
+    pub(super) async fn withdraw_key<S: Spec<Status = KeyStatus>>(
+        &self,
+        of: &Resource<S>,
+        trouble: &Error,
+    ) -> Result<()> {
+        let is_blocked = matches!(trouble, Error::Blocked { .. });
+        let Some(name) = of
+            .status
+            .details
+            .secret_name
+            .as_ref()
+            .filter(|_| is_blocked)
+        else {
+            return Ok(());
+        };
+        let secret = self.own_secret(of, name).ok().flatten();
+        if secret.is_some() && trouble.reason() != BUCKET_TAKEN {
+            return Ok(());
+        }
+        self.revoke_named(&self.key_name(S::KIND, of.name()))
+            .await?;
+        match secret {
+            Some(secret) => self.scope.home.caches.delete(&secret).await,
+            None => Ok(()),
+        }
+    }
+
     /// Revokes the keys whose resource has gone, and those of a namespace that is no longer a tenant.
     pub(super) async fn revoke_orphans(&self) -> Result<()> {
         let mut declared = BTreeSet::new();
@@ -266,7 +295,7 @@ fn owner_label<S: Spec>() -> String {
 /// Gives a refusal that only a person can mend its own reason.
 pub fn explained(error: strew_wire::Error) -> Error {
     let reason = match error.kind {
-        Kind::BucketExists => "BucketTaken",
+        Kind::BucketExists => BUCKET_TAKEN,
         Kind::QuotaExceeded => "QuotaExceeded",
         Kind::Invalid | Kind::Denied | Kind::Conflict | Kind::TooLarge => "InvalidSpec",
         _ => return error.into(),

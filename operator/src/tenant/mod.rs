@@ -1,7 +1,7 @@
 //! The loop for the Buckets and AccessKeys of one namespace: the store's own, or a tenant's in any cluster.
 //!
 //! Which namespace owns a bucket is kept in the catalogue, and the control node holds every key to it. A key is revoked
-//! when its resource is gone, so a tenant's resources need no finalizer and never hold up its namespace's deletion.
+//! when its resource is gone, so a tenant's resources need no finalizer, unless a Bucket is to be deleted with its bucket.
 
 mod access_key;
 mod bucket;
@@ -9,7 +9,7 @@ mod keys;
 mod recent;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde::Deserialize;
 use strew_model::spec::{BucketSpec, Selector};
@@ -19,7 +19,8 @@ use tokio::sync::watch;
 
 use self::recent::Recent;
 use crate::api::{
-    AccessKey, AccessKeySpec, Bucket, ObjectStore, READY, Resource, Spec, StoreRef, Tenant,
+    AccessKey, AccessKeySpec, Bucket, KeyStatus, ObjectStore, READY, Resource, Spec, StoreRef,
+    Tenant,
 };
 use crate::context::Context;
 use crate::control::View;
@@ -39,6 +40,9 @@ struct Worker {
     id: Option<String>,
     /// A tenant's namespace, with the kubeconfig that it was opened with.
     connection: Option<(Option<String>, Home)>,
+    /// Why the connection's watches may be stale.
+    unwatched: Option<Error>,
+    probed: Instant,
     changed: watch::Sender<()>,
     recent: Recent,
 }
@@ -51,6 +55,8 @@ pub async fn run(context: Arc<Context>, id: Option<String>) {
         context,
         id,
         connection: None,
+        unwatched: None,
+        probed: Instant::now(),
         changed,
         recent: Recent::default(),
     };
@@ -59,11 +65,11 @@ pub async fn run(context: Arc<Context>, id: Option<String>) {
         let outcome = metrics::measured("buckets", worker.pass()).await;
         if let Some(id) = &worker.id {
             let mut unreachable = worker.context.unreachable_tenants.lock();
-            match outcome
+            let unopened = outcome
                 .as_ref()
                 .err()
-                .filter(|_| worker.connection.is_none())
-            {
+                .filter(|_| worker.connection.is_none());
+            match unopened.or(worker.unwatched.as_ref()) {
                 Some(error) => unreachable.insert(id.clone(), error.to_string()),
                 None => unreachable.remove(id),
             };
@@ -147,8 +153,15 @@ impl Worker {
         let cluster = layout.cluster(&tenant.cluster);
         let text = cluster.map_or(Ok(None), |it| self.context.kubeconfig(it))?;
         if let Some(held) = held.filter(|(opened_with, _)| *opened_with == text) {
+            // The connection is kept even so. A namespace that is being deleted takes the operator's rights with it,
+            // and only these watches have seen its resources go.
+            if self.probed.elapsed() >= RESYNC {
+                self.unwatched = held.1.caches.of(Bucket::KIND).probe().await.err();
+                self.probed = Instant::now();
+            }
             return Ok(held);
         }
+        self.unwatched = None;
         let client = match &text {
             Some(text) => kubeconfig::connect(text)?.0,
             None => self.context.home.client.clone(),
@@ -240,12 +253,17 @@ impl Pass<'_> {
         outcome
     }
 
-    async fn report_failure<S: Spec>(&self, of: &Resource<S>, result: Result<()>) -> Result<()> {
+    async fn report_failure<S: Spec<Status = KeyStatus>>(
+        &self,
+        of: &Resource<S>,
+        result: Result<()>,
+    ) -> Result<()> {
         match result {
             Ok(()) => Ok(()),
             // The resource changed under this pass, and the next sees it.
             Err(error) if error.is_conflict() => Ok(()),
             Err(error) => {
+                self.withdraw_key(of, &error).await?;
                 let findings = [Finding::failed(&error)];
                 let home = self.scope.home;
                 home.publish(of, of.status.details.clone(), &findings)

@@ -82,6 +82,22 @@ fn ports_and_service_fields_are_passed_on() {
 }
 
 #[test]
+fn the_consoles_service_leads_to_where_handlers_serve_it() {
+    let target = |ports: Value| {
+        let service = with_site(json!({}), json!({"ports": ports}), |site| {
+            site.console_service()
+        });
+        service.map(|it| it.json["spec"]["ports"][0]["targetPort"].clone())
+    };
+    assert_eq!(target(json!({})), Some(json!(9001)));
+    assert_eq!(target(json!({"s3": 8000})), None);
+    let moved = json!({"s3": 8000, "console": 8001});
+    assert_eq!(target(moved.clone()), Some(json!(8001)));
+    let ([_, handlers, _], _) = built(json!({"ports": moved}));
+    assert_flags(&handlers, &["--console-listen=0.0.0.0:8001"]);
+}
+
+#[test]
 fn a_template_adds_to_the_pod_and_cannot_take_the_operators_labels() {
     let template = json!({
         "metadata": {"labels": {"team": "a", COMPONENT_LABEL: "other"}},

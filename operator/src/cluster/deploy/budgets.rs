@@ -7,7 +7,7 @@ use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 
 use super::Pass;
 use crate::Result;
-use crate::build::{CONTROL, STORAGE_NODE, names};
+use crate::build::{CONTROL, HANDLER, STORAGE_NODE, names};
 use crate::cluster::evictions::{Allowance, Request, controls_to_spare, nodes_to_spare};
 use crate::cluster::hosts::Host;
 use crate::cluster::pods::{self, PodSummary};
@@ -35,12 +35,15 @@ impl Pass<'_> {
 
         let drained_nodes = self.most_on_a_drained_host(STORAGE_NODE);
         let drained_controls = self.most_on_a_drained_host(CONTROL);
-        let granted = self.context.evictions.lock().granted(cluster);
+        let granted = self.context.evictions.lock().nodes_begun(cluster);
+        // The store hears of an eviction later than this pass does, and the allowance must not shrink meanwhile.
+        let gone = nodes.saturating_sub(self.seen.ready(STORAGE_NODE));
         let view = self.view.ok_or("no control node answers".to_owned());
         let spare_nodes = view
             .clone()
-            .and_then(|it| nodes_to_spare(it, cluster, drained_nodes, granted.nodes));
-        let spare_controls = view.and_then(controls_to_spare);
+            .and_then(|it| nodes_to_spare(it, cluster, drained_nodes + gone, granted));
+        let others_wait = drained_nodes + self.most_on_a_drained_host(HANDLER) > 0;
+        let spare_controls = view.and_then(|it| controls_to_spare(it, others_wait));
         // A cluster whose drains cannot be seen may always have one, and a store's only cluster has no turn to wait for.
         let always = !self.member.sees_hosts() || others.is_empty();
         let wanted = |drained: usize, spare: &Result<usize, String>| {
@@ -59,6 +62,7 @@ impl Pass<'_> {
             is_disturbed: self.seen.ready(STORAGE_NODE) < nodes
                 || self.seen.ready(CONTROL) < controls,
             is_restarting: matches!(self.seen.step, Some(Step::Restart(_) | Step::CloseBudgets)),
+            is_blind: self.view.is_none(),
         };
         for name in [names::storage(cluster), names::control(cluster)] {
             let budget = self.member.caches.get::<PodDisruptionBudget>(&name)?;

@@ -1,4 +1,4 @@
-//! A cluster's handlers, with their two Services.
+//! A cluster's handlers, with their Services.
 
 use strew_wire::pki::{Identity, Role};
 
@@ -9,7 +9,8 @@ use crate::kubernetes::kind;
 
 impl Pass<'_> {
     /// Returns the Deployment without applying it, since the rollout decides whether it is paused.
-    /// It is absent until both Services have an address, because those go into the handlers' flags.
+    /// It is absent until the Services for peers and clients have an address, because those go
+    /// into the handlers' flags.
     pub(super) async fn handlers(&mut self) -> Result<Option<Handlers>> {
         if !self.cluster.has_handlers() {
             return Ok(None);
@@ -22,6 +23,9 @@ impl Pass<'_> {
         self.seen.clients = self
             .expose(self.site.s3_service(), &spec.s3.service)
             .await?;
+        if let Some(console) = self.site.console_service() {
+            self.apply(console).await?;
+        }
         self.certificate(&name, Identity::of(Role::Handler, self.site.name))
             .await?;
         let budget = match spec.handlers.replicas {
