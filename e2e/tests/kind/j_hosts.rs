@@ -112,6 +112,17 @@ async fn lose_a_host(store: &Store) -> Result<()> {
         .find(|host| **host != berlin.container())
         .context("no pod is on a worker")?;
     engine(&["kill", host]).await?;
+    // Kubernetes alone would leave them there for as long as the Node is.
+    eventually("its stateful pods are deleted", async || {
+        let selection =
+            format!("--field-selector spec.nodeName={host} -l statefulset.kubernetes.io/pod-name");
+        let left = berlin
+            .kubectl(&format!("get pods -o name {selection}"))
+            .await?;
+        ensure!(left.trim().is_empty(), "{left}");
+        Ok(())
+    })
+    .await?;
     berlin.kubectl(&format!("delete node {host}")).await?;
     eventually("no claim is left on that host", async || {
         let claims = berlin.kubectl("get pvc -o json").await?;
@@ -125,7 +136,8 @@ async fn lose_a_host(store: &Store) -> Result<()> {
         .paris
         .kubectl("events --for storagecluster/berlin")
         .await?;
-    for line in events.lines().filter(|line| line.contains("ClaimReplaced")) {
+    assert!(events.contains("PodReplaced"), "{events}");
+    for line in events.lines().filter(|line| line.contains("Replaced")) {
         println!("    {line}");
     }
     let status = store.paris.get("ObjectStore", "strew").await?["status"].take();
