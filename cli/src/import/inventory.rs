@@ -8,6 +8,7 @@ use serde::Serialize;
 use super::version::{Original, Stored, history};
 
 const KEYS_AT_ONCE: u32 = 1_000;
+const NO_ROOM: &str = "cannot keep the listing in a temporary file; TMPDIR says where that goes";
 
 pub struct Inventory(Connection);
 
@@ -26,6 +27,7 @@ impl Inventory {
              PRAGMA cache_size = -16000;
              CREATE TABLE versions (key TEXT, is_original INTEGER, id TEXT, json TEXT);
              CREATE UNIQUE INDEX by_key ON versions (key, is_original, id);
+             CREATE TABLE current (key TEXT PRIMARY KEY) WITHOUT ROWID;
              BEGIN;",
         )?;
         Ok(Self(database))
@@ -39,6 +41,25 @@ impl Inventory {
         self.add(key, false, &version.id.to_string(), version)
     }
 
+    /// Notes a key that the source's plain listing has.
+    pub fn add_current(&self, key: &str) -> Result<()> {
+        let mut statement = self
+            .0
+            .prepare_cached("INSERT OR IGNORE INTO current VALUES (?)")?;
+        statement.execute([key]).context(NO_ROOM)?;
+        Ok(())
+    }
+
+    /// The next keys of the plain listing that have no original.
+    pub fn unlisted_after(&self, key: &str, limit: u32) -> Result<Vec<String>> {
+        let sql = "SELECT key FROM current WHERE key > ?
+                   AND NOT EXISTS (SELECT 1 FROM versions WHERE key = current.key AND is_original = 1)
+                   ORDER BY key LIMIT ?";
+        let mut statement = self.0.prepare_cached(sql)?;
+        let keys = statement.query_map(params![key, limit], |row| row.get(0))?;
+        Ok(keys.collect::<Result<_, _>>()?)
+    }
+
     /// A version that is listed twice counts once.
     fn add(&self, key: &str, is_original: bool, id: &str, version: &impl Serialize) -> Result<()> {
         self.0
@@ -49,7 +70,7 @@ impl Inventory {
                 id,
                 serde_json::to_string(version)?
             ])
-            .context("cannot keep the listing in a temporary file; TMPDIR says where that goes")?;
+            .context(NO_ROOM)?;
         Ok(())
     }
 

@@ -80,6 +80,14 @@ impl<'a> Listing<'a> {
         }
     }
 
+    /// Lists the versions in a folder.
+    pub fn of_folder(source: &'a Source, folder: &'a str) -> Self {
+        Self {
+            prefix: folder,
+            ..Self::new(source, true)
+        }
+    }
+
     pub async fn next_page(&mut self) -> Outcome<Option<Vec<(String, Original)>>> {
         let Some(position) = self.next.take() else {
             return Ok(None);

@@ -6,6 +6,7 @@
 mod args;
 mod destination;
 mod fault;
+mod gaps;
 mod headers;
 mod inventory;
 mod listing;
@@ -161,6 +162,13 @@ async fn copy(job: &Arc<Job>, transfers: usize) -> Result<()> {
 
 async fn list_both(job: &Job) -> Result<Inventory> {
     let inventory = Inventory::new()?;
+    let began_ms = strew_wire::now_ms();
+    let current = async {
+        match job.shape.has_versions {
+            true => gaps::list_current(job, &inventory).await,
+            false => Ok(()),
+        }
+    };
     let originals = async {
         let mut listing = Listing::new(&job.source, job.shape.has_versions);
         while let Some(page) = listing.next_page().await? {
@@ -182,7 +190,8 @@ async fn list_both(job: &Job) -> Result<Inventory> {
         }
         anyhow::Ok(())
     };
-    tokio::try_join!(originals, stored)?;
+    tokio::try_join!(originals, current, stored)?;
+    gaps::fill(job, &inventory, began_ms).await?;
     Ok(inventory)
 }
 

@@ -84,12 +84,17 @@ def from_seaweedfs(keys: list[str], ports: list[str]) -> None:
         source.s3.put_bucket_tagging(Bucket=source.name, Tagging=TAGS)
         source.fill([*keys, "line\nbreak"])
         source.put("folder/", b"")
+        # The last page of versions starts within the folder `é😀/`, and SeaweedFS then skips this one.
+        for name in ["kept", "deleted"]:
+            source.put(f"é😀-old/{name}", b"skipped")
+        source.delete("é😀-old/deleted")
         present = sorted(key for index, key in enumerate(keys) if index % 11)
         move.kill_at(present[len(present) // 5])
         move.kill_at(present[len(present) // 2])
         report = move.run()
         assert report["unchanged"] > 0 and report["copied"] > 0, "it did not resume"
-        assert (report["unchecked"]["versions"], report["notKept"]) == (0, []), report
+        [gap] = report["notKept"]
+        assert report["unchecked"]["versions"] == 0 and gap["what"].startswith("any deleted key that"), report
         assert_alike(source, move.copy)
         move.assert_settings_alike("bucket_cors", "bucket_tagging")
         move.change_and_catch_up(keys)

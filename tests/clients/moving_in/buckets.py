@@ -5,7 +5,7 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 from xml.etree import ElementTree
 
@@ -55,6 +55,8 @@ class Bucket:
     name: str
     has_versions: bool
     has_tags: bool = True
+    # A copy shares this with its source.
+    written: set[str] = field(default_factory=set)
 
     def create(self, **more: Any) -> None:
         self.s3.create_bucket(Bucket=self.name, **more)
@@ -62,6 +64,7 @@ class Bucket:
             self.s3.put_bucket_versioning(Bucket=self.name, VersioningConfiguration={"Status": "Enabled"})
 
     def put(self, key: str, body: bytes, **more: Any) -> Any:
+        self.written.add(key)
         more.setdefault("ContentType", "application/x-test")
         return self.s3.put_object(Bucket=self.name, Key=key, Body=body, **more)
 
@@ -104,10 +107,18 @@ class Bucket:
             self.put_parts(key, sizes)
 
     def histories(self) -> dict[str, list[dict[str, Any]]]:
+        """SeaweedFS skips keys between pages of versions, so one that was written and is not listed is asked for."""
+        found = self.listed("")
+        for key in self.written - found.keys():
+            if history := self.listed(key).get(key):
+                found[key] = history
+        return found
+
+    def listed(self, prefix: str) -> dict[str, list[dict[str, Any]]]:
         """boto3 sets delete markers apart from objects, so their order is taken from the document itself."""
         found = defaultdict(list)
         if not self.has_versions:
-            for page in self.s3.get_paginator("list_objects_v2").paginate(Bucket=self.name):
+            for page in self.s3.get_paginator("list_objects_v2").paginate(Bucket=self.name, Prefix=prefix):
                 for entry in page.get("Contents", []):
                     found[entry["Key"]].append(entry)
             return found
@@ -117,7 +128,7 @@ class Bucket:
             documents.append(http_response.content)
 
         self.s3.meta.events.register("after-call.s3.ListObjectVersions", keep)
-        for page in self.s3.get_paginator("list_object_versions").paginate(Bucket=self.name):
+        for page in self.s3.get_paginator("list_object_versions").paginate(Bucket=self.name, Prefix=prefix):
             lists = {"Version": iter(page.get("Versions", [])), "DeleteMarker": iter(page.get("DeleteMarkers", []))}
             for element in ElementTree.fromstring(documents.pop()):
                 if entries := lists.get(element.tag.rpartition("}")[2]):
@@ -151,12 +162,12 @@ class Bucket:
         described = each(lambda history: [self.describe(entry, only) for entry in history], histories.values())
         return dict(zip(histories, described, strict=True))
 
-    def setting(self, name: str) -> Any:
+    def setting(self, which: str) -> Any:
         try:
-            answer = getattr(self.s3, f"get_{name}")(Bucket=self.name)
+            answer = getattr(self.s3, f"get_{which}")(Bucket=self.name)
         except ClientError as error:
             return error.response["Error"]["Code"]
-        return {field: value for field, value in answer.items() if field != "ResponseMetadata"}
+        return {name: value for name, value in answer.items() if name != "ResponseMetadata"}
 
 
 def assert_alike(source: Bucket, copy: Bucket, only: list[str] | None = None) -> None:

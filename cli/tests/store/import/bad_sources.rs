@@ -306,6 +306,7 @@ async fn a_misspelt_name_and_tags_that_were_not_shown_are_reported() {
 #[tokio::test(flavor = "multi_thread")]
 async fn one_wrong_answer_about_versioning_costs_no_history() {
     let bench = Bench::start().await;
+    bench.source.state().objects.retain(|key, _| key == "a");
     let answering = |versioning: &'static str| {
         bench.source.spoil(move |request, reply, objects| {
             if request.query.contains_key("versioning") {
