@@ -54,6 +54,17 @@ pub fn is_settled(status: &Status) -> bool {
     status.repair.queued == 0
 }
 
+/// The objects must be whole already. The journal's copies on a lost node are made again apart from them, and later.
+pub async fn assert_healed(store: &Store, objects: usize) {
+    eventually("the journal is whole", async || {
+        let output = store.cli(&["check", "-o", "json"]).output().unwrap();
+        let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+        assert_eq!(report["healthy"], objects, "{report}");
+        output.status.success().then_some(()).ok_or(output)
+    })
+    .await;
+}
+
 /// Kills the fullest node of paris, and gives the pieces' worth on links for each piece that was rebuilt.
 async fn cost_of_repair(code: &str, columns: usize) -> f64 {
     let store = start(&three(4, code), &[]).await;
@@ -245,7 +256,7 @@ async fn what_reports_but_never_answers_holds_up_neither_writes_nor_repair() {
             is_settled(it) && node(it, &victim).unwrap().pieces == 0
         })
         .await;
-    assert_eq!(store.json(&["check"])["healthy"], 4);
+    assert_healed(&store, 4).await;
 
     advertise_hole("madrid-handler-0");
     store

@@ -30,7 +30,7 @@ async fn a_drain_moves_pieces_first_and_waits_if_it_would_break_a_policy() {
         .into_iter()
         .chain(["oslo-handler-0"])
         .for_each(|name| store.kill(name));
-    assert_eq!(store.json(&["check"])["healthy"], 6);
+    assert_healed(&store, 6).await;
 
     // First the policy itself cannot be met; then it can, but the objects that were written under the old one cannot.
     for (policy, why) in [
