@@ -21,7 +21,7 @@ function losses({ clusters, nodes }) {
 }
 
 function margin(leastMargin) {
-  if (leastMargin === 0) return " One more lost node could make some of it unreadable. ";
+  if (leastMargin === 0) return " One more lost node could make data unreadable. ";
   return leastMargin ? ` The weakest can lose ${counted(leastMargin, "more node")}. ` : " ";
 }
 
