@@ -264,7 +264,10 @@ mod tests {
 
     #[test]
     fn a_member_may_change_its_address_or_its_authority_and_not_both() {
-        let kubeconfig = |server, authority| json!({"clusters": [{"cluster": {"server": server, "certificate-authority-data": authority}}]});
+        let kubeconfig = |server, authority| {
+            let cluster = json!({"server": server, "certificate-authority-data": authority});
+            json!({"clusters": [{"cluster": cluster}]})
+        };
         let berlin = kubeconfig("https://berlin", "a");
         assert!(is_same_cluster(&berlin, &kubeconfig("https://moved", "a")));
         assert!(is_same_cluster(&berlin, &kubeconfig("https://berlin", "b")));

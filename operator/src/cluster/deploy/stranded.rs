@@ -32,14 +32,13 @@ impl Pass<'_> {
         };
         let caches = &self.member.caches;
         for pod in caches.all::<Pod>()? {
-            let Some(claim) = self.data_claim(&pod)? else {
-                self.leave_dead_host(&pod, dead_after).await?;
-                continue;
-            };
-            if let Some(host) = host_of(&pod) {
-                self.note_host(&claim, host).await?;
-                self.leave_dead_host(&pod, dead_after).await?;
-            } else if self.can_give_up(&claim, &pod, dead_after) {
+            let claim = self.data_claim(&pod)?;
+            if let Some(host) = pod.spec.as_ref().and_then(|it| it.node_name.as_deref()) {
+                if let Some(claim) = &claim {
+                    self.note_host(claim, host).await?;
+                }
+                self.leave_dead_host(&pod, host, dead_after).await?;
+            } else if let Some(claim) = claim.filter(|it| self.can_give_up(it, &pod, dead_after)) {
                 caches.delete(&claim).await?;
                 caches.delete(&pod).await?;
                 let message = format!(
@@ -75,10 +74,7 @@ impl Pass<'_> {
 
     /// A StatefulSet makes no new pod until the old one is gone, which a dead host never confirms. The two cannot share
     /// a volume, which is attached to one host at a time. Kubernetes itself deletes the pods of a Node that is gone.
-    async fn leave_dead_host(&self, pod: &Pod, dead_after: Duration) -> Result<()> {
-        let Some(host) = host_of(pod) else {
-            return Ok(());
-        };
+    async fn leave_dead_host(&self, pod: &Pod, host: &str, dead_after: Duration) -> Result<()> {
         let is_dead = matches!(self.member.host(host), Host::Down(time) if time >= dead_after);
         let is_given_up = match pod.label(COMPONENT_LABEL) {
             // If it is the only one, there is nobody to ask.
@@ -113,13 +109,12 @@ impl Pass<'_> {
     }
 }
 
-fn host_of(pod: &Pod) -> Option<&str> {
-    pod.spec.as_ref()?.node_name.as_deref()
-}
-
-fn last_host<'a>(view: &'a View, claim: &'a PersistentVolumeClaim, pod: &str) -> Option<&'a str> {
-    let mut disks = view.status.nodes.iter().rev();
-    let reported = disks.find(|it| it.node.name == pod);
+fn last_host<'a>(
+    view: &'a View,
+    claim: &'a PersistentVolumeClaim,
+    pod: &'a str,
+) -> Option<&'a str> {
+    let reported = view.nodes_named(pod).last();
     claim
         .annotation(LAST_HOST_ANNOTATION)
         .or(reported.map(|it| it.node.host.as_str()))
