@@ -8,10 +8,10 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use futures::future::try_join_all;
 
-use super::Job;
 use super::fault::Cause;
 use super::inventory::Inventory;
 use super::listing::{Listing, versions_of};
+use super::{Job, list_originals};
 
 const KEYS_AT_ONCE: u32 = 16;
 const UNSURE: &str = "any deleted key that the source left out of its listing of versions. \
@@ -61,24 +61,15 @@ pub async fn fill(job: &Job, inventory: &Inventory, began_ms: u64) -> Result<()>
                     job.tally.not_kept(UNSURE, Some(key));
                     let folder = key.rfind('/').map(|slash| &key[..=slash]);
                     if let Some(folder) = folder.filter(|it| relisted.insert((*it).to_owned())) {
-                        list_folder(job, inventory, folder).await?;
+                        // Its pages end elsewhere, so it finds the neighbours that were skipped, deleted ones too.
+                        let listing = Listing::of_folder(&job.source, folder);
+                        list_originals(job, inventory, listing).await?;
                     }
                 }
                 _ => {}
             }
         }
         keys = inventory.unlisted_after(&last, KEYS_AT_ONCE)?;
-    }
-    Ok(())
-}
-
-/// Its pages end elsewhere than the bucket's did, so it finds the neighbours that were skipped, deleted ones too.
-async fn list_folder(job: &Job, inventory: &Inventory, folder: &str) -> Result<()> {
-    let mut listing = Listing::of_folder(&job.source, folder);
-    while let Some(page) = listing.next_page().await? {
-        for (key, version) in &page {
-            inventory.add_original(key, version)?;
-        }
     }
     Ok(())
 }

@@ -169,16 +169,8 @@ async fn list_both(job: &Job) -> Result<Inventory> {
             false => Ok(()),
         }
     };
-    let originals = async {
-        let mut listing = Listing::new(&job.source, job.shape.has_versions);
-        while let Some(page) = listing.next_page().await? {
-            job.tally.listed(page.len());
-            for (key, version) in &page {
-                inventory.add_original(key, version)?;
-            }
-        }
-        anyhow::Ok(())
-    };
+    let listing = Listing::new(&job.source, job.shape.has_versions);
+    let originals = list_originals(job, &inventory, listing);
     let stored = async {
         let mut next = Some(job.destination.first_page());
         while let Some(call) = next {
@@ -193,6 +185,16 @@ async fn list_both(job: &Job) -> Result<Inventory> {
     tokio::try_join!(originals, current, stored)?;
     gaps::fill(job, &inventory, began_ms).await?;
     Ok(inventory)
+}
+
+async fn list_originals(job: &Job, inventory: &Inventory, mut listing: Listing<'_>) -> Result<()> {
+    while let Some(page) = listing.next_page().await? {
+        job.tally.listed(page.len());
+        for (key, version) in &page {
+            inventory.add_original(key, version)?;
+        }
+    }
+    Ok(())
 }
 
 async fn start_all(
