@@ -1,8 +1,12 @@
 //! Starts a store with `strew dev`, and gives tests the means to use it, watch it and break it.
 
+mod command;
 mod network;
+mod objects;
 
+pub use self::command::*;
 pub use self::network::*;
+pub use self::objects::*;
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -94,48 +98,6 @@ pub fn example(name: &str) -> PathBuf {
         .join(name)
 }
 
-pub fn random_bytes(seed: u64, len: usize) -> Vec<u8> {
-    let mut bytes = vec![0; len];
-    fastrand::Rng::with_seed(seed).fill(&mut bytes);
-    bytes
-}
-
-pub fn name(key: &str) -> Name {
-    Name::new(BUCKET, key)
-}
-
-pub async fn put(client: &Client, key: &str, bytes: &[u8]) {
-    let stored = client
-        .put(
-            &name(key),
-            Source::bytes(bytes.to_vec()),
-            PutOptions::default(),
-        )
-        .await;
-    stored.unwrap_or_else(|error| panic!("put {key}: {error}"));
-}
-
-pub async fn get(client: &Client, key: &str) -> strew_client::Result<Vec<u8>> {
-    client
-        .get(&name(key), GetOptions::default())
-        .await?
-        .bytes()
-        .await
-}
-
-/// Compares without printing megabytes on failure.
-pub async fn assert_reads(client: &Client, key: &str, expected: &[u8]) {
-    let bytes = get(client, key)
-        .await
-        .unwrap_or_else(|error| panic!("get {key}: {error}"));
-    assert!(
-        bytes == expected,
-        "{key} came back different: {} bytes for {}",
-        bytes.len(),
-        expected.len()
-    );
-}
-
 /// Waits until `check` gives `Ok`. If it never does, the last `Err` is the reason shown.
 pub async fn eventually<T, E: std::fmt::Debug>(
     what: &str,
@@ -158,50 +120,6 @@ pub fn http() -> reqwest::Client {
         .tls_certs_only([])
         .build()
         .unwrap()
-}
-
-/// `strew`, with none of the caller's own settings.
-pub fn strew() -> Command {
-    let mut command = Command::new(STREW);
-    for (name, _) in
-        std::env::vars().filter(|(name, _)| name.starts_with("STREW_") || name.starts_with("AWS_"))
-    {
-        command.env_remove(name);
-    }
-    command
-        .env("XDG_CONFIG_HOME", "/nonexistent")
-        .env("XDG_STATE_HOME", "/dev/null")
-        .env("AWS_CONFIG_FILE", "/dev/null")
-        .env("AWS_SHARED_CREDENTIALS_FILE", "/dev/null")
-        .stdin(Stdio::null());
-    command
-}
-
-/// The standard output of a command that must succeed.
-pub fn succeeds(output: Output) -> String {
-    assert!(
-        output.status.success(),
-        "{}: {}",
-        output.status,
-        String::from_utf8_lossy(&output.stderr)
-    );
-    String::from_utf8_lossy(&output.stdout).into_owned()
-}
-
-/// The standard error of a command that must fail, without a crash.
-pub fn fails(output: Output) -> String {
-    assert!(
-        matches!(output.status.code(), Some(1 | 2)),
-        "{}: {}",
-        output.status,
-        String::from_utf8_lossy(&output.stdout)
-    );
-    String::from_utf8_lossy(&output.stderr).into_owned()
-}
-
-/// Gives a flag among a process's arguments another value.
-pub fn set_flag(argv: &mut [String], flag: &str, value: String) {
-    argv[argv.iter().position(|word| word == flag).unwrap() + 1] = value;
 }
 
 impl Store {
